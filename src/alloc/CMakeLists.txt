@@ -1,0 +1,1 @@
+adapt_layer(alloc layer_journal)

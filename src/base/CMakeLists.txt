@@ -1,0 +1,1 @@
+adapt_layer(base Threads::Threads PkgConfig::URCU PkgConfig::XXHASH)

@@ -1,0 +1,1 @@
+adapt_layer(journal layer_pool)

@@ -1,0 +1,1 @@
+adapt_layer(pool layer_base PkgConfig::PMEM)
