@@ -1,0 +1,1 @@
+adapt_layer(cli layer_base)
