@@ -1,0 +1,1 @@
+adapt_layer(control layer_base)

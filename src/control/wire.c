@@ -1,0 +1,130 @@
+/* Sending and receiving frames, with descriptors. */
+#include <string.h>
+#include <sys/time.h>
+#include <unistd.h>
+
+#include "control_wire.h"
+
+union fd_space {
+    struct cmsghdr header;
+    char bytes[CMSG_SPACE(sizeof(int) * CONTROL_FDS_MAX)];
+};
+
+static void attach_fds(struct msghdr *message, union fd_space *space, const int *fds,
+                       unsigned count)
+{
+    memset(space, 0, sizeof(*space));
+    message->msg_control = space;
+    message->msg_controllen = CMSG_SPACE(sizeof(int) * count);
+    space->header.cmsg_level = SOL_SOCKET;
+    space->header.cmsg_type = SCM_RIGHTS;
+    space->header.cmsg_len = CMSG_LEN(sizeof(int) * count);
+    memcpy(CMSG_DATA(&space->header), fds, sizeof(int) * count);
+}
+
+static void skip_sent(struct iovec parts[static 2], size_t sent)
+{
+    for (unsigned i = 0; i < 2 && sent > 0; i++) {
+        size_t step = MIN(sent, parts[i].iov_len);
+        parts[i].iov_base = (char *)parts[i].iov_base + step;
+        parts[i].iov_len -= step;
+        sent -= step;
+    }
+}
+
+int wire_send(int socket, const struct frame *frame, const void *bytes, const int *fds,
+              unsigned fd_count)
+{
+    struct iovec parts[2] = {{(void *)frame, sizeof(*frame)}, {(void *)bytes, frame->length}};
+    struct msghdr message = {.msg_iov = parts, .msg_iovlen = 2};
+    union fd_space space;
+
+    assert(fd_count <= CONTROL_FDS_MAX);
+    if (fd_count > 0)
+        attach_fds(&message, &space, fds, fd_count);
+    while (parts[0].iov_len + parts[1].iov_len > 0) {
+        ssize_t sent = sendmsg(socket, &message, MSG_NOSIGNAL);
+        if (sent < 0 && errno == EINTR)
+            continue;
+        if (sent < 0)
+            return errno == EAGAIN ? -ETIMEDOUT : -errno;
+        message.msg_control = NULL;
+        message.msg_controllen = 0;
+        skip_sent(parts, (size_t)sent);
+    }
+    return 0;
+}
+
+static int receive_error(ssize_t received)
+{
+    if (received == 0)
+        return -ECONNRESET;
+    return errno == EAGAIN ? -ETIMEDOUT : -errno;
+}
+
+int wire_receive_bytes(int socket, void *out, size_t length)
+{
+    for (size_t done = 0; done < length;) {
+        ssize_t received = recv(socket, (char *)out + done, length - done, MSG_WAITALL);
+        if (received < 0 && errno == EINTR)
+            continue;
+        if (received <= 0)
+            return receive_error(received);
+        done += (size_t)received;
+    }
+    return 0;
+}
+
+int wire_receive_frame(int socket, struct frame *frame, int fds[static CONTROL_FDS_MAX],
+                       unsigned *fd_count)
+{
+    union fd_space space;
+    struct iovec part = {frame, sizeof(*frame)};
+    struct msghdr message = {
+        .msg_iov = &part, .msg_iovlen = 1, .msg_control = &space, .msg_controllen = sizeof(space)};
+    ssize_t received;
+
+    *fd_count = 0;
+    do
+        received = recvmsg(socket, &message, MSG_CMSG_CLOEXEC);
+    while (received < 0 && errno == EINTR);
+    if (received <= 0)
+        return receive_error(received);
+
+    struct cmsghdr *header = CMSG_FIRSTHDR(&message);
+    if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS) {
+        *fd_count = (unsigned)((header->cmsg_len - CMSG_LEN(0)) / sizeof(int));
+        assert(*fd_count <= CONTROL_FDS_MAX);
+        memcpy(fds, CMSG_DATA(header), sizeof(int) * *fd_count);
+    }
+    int result =
+        wire_receive_bytes(socket, (char *)frame + received, sizeof(*frame) - (size_t)received);
+    if (result == 0 && (message.msg_flags & MSG_CTRUNC))
+        result = -EMFILE;
+    if (result < 0)
+        wire_close_fds(fds, fd_count);
+    return result;
+}
+
+void wire_close_fds(const int *fds, unsigned *fd_count)
+{
+    for (unsigned i = 0; i < *fd_count; i++)
+        if (fds[i] >= 0)
+            close(fds[i]);
+    *fd_count = 0;
+}
+
+void wire_set_timeout(int socket, int option, unsigned milliseconds)
+{
+    struct timeval limit = {milliseconds / 1000, (suseconds_t)(milliseconds % 1000) * 1000};
+    setsockopt(socket, SOL_SOCKET, option, &limit, sizeof(limit));
+}
+
+socklen_t wire_socket_address(const struct control_address *address, struct sockaddr_un *out)
+{
+    size_t length = strnlen(address->name, sizeof(address->name));
+
+    *out = (struct sockaddr_un){.sun_family = AF_UNIX};
+    memcpy(out->sun_path + 1, address->name, length);
+    return (socklen_t)(offsetof(struct sockaddr_un, sun_path) + 1 + length);
+}
