@@ -29,6 +29,7 @@ struct graph;
 struct graph_options {
     uint64_t seed;         /* of generations; 0 for a random one. Tests fix it to be repeatable. */
     unsigned bucket_limit; /* split a bucket at this many edges, at least 2; 0 when it is full */
+    unsigned key_bits;     /* keep only this many bits of a key's hash, so that keys collide */
 };
 
 /* Makes the empty tables and the catalog in a store that is being created. */
@@ -176,6 +177,9 @@ int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec
 /* These take KEY_NODE with tx_lock and with tx_watch. */
 int node_load(struct graph *graph, struct tx *tx, node_id id, struct node *out) MUST_CHECK;
 int node_watch(struct graph *graph, struct tx *tx, node_id id, struct node *out) MUST_CHECK;
+/* For an ID from outside the pool: bytes that are no node's header give -ESTALE, and not -EIO. */
+int node_probe(struct graph *graph, struct tx *tx, node_id id, bool lock,
+               struct node *out) MUST_CHECK;
 /* -ERANGE for bytes past its end. node_write needs a copy from node_load or node_create. */
 int node_read(struct tx *tx, const struct node *node, uint64_t offset, void *out,
               size_t size) MUST_CHECK;
@@ -227,6 +231,10 @@ int edge_set(struct graph *graph, struct tx *tx, const struct edge_name *name, n
 /* `old` may be NULL. The target stays. */
 int edge_delete(struct graph *graph, struct tx *tx, const struct edge_name *name,
                 node_id *old) MUST_CHECK;
+
+/* Deletes the source's first edge of a type, or of any for 0; if that is half a link, the link. */
+int edge_delete_first(struct graph *graph, struct tx *tx, node_id source, uint32_t type,
+                      node_id *old) MUST_CHECK;
 
 /* Links can be followed from both ends: list the forms EDGE_LINK and EDGE_BACKLINK. */
 int link_create(struct graph *graph, struct tx *tx, node_id source, uint32_t type,

@@ -1,0 +1,1 @@
+adapt_layer(graph layer_alloc)
