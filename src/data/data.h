@@ -185,4 +185,32 @@ void data_counters(struct data *data, struct data_counters *counters);
 /* Waits for readers and unmaps retired regions. Not inside an RCU section. */
 void data_collect(struct data *data);
 
+/* Makes pool pages appear at `address` too, in place of what was there. -EINVAL if misaligned. */
+int data_alias(const struct pool *pool, pool_off at, uint64_t length, void *address) MUST_CHECK;
+
+/*
+ * ---- For direct access ----
+ * A client writes bytes by itself, so these calls change only the map, and several may share a
+ * transaction. A lease keeps its space as the pages of a `spare` file of its own. The calls that
+ * take `done` make one bounded step, and say how many pages that covered.
+ */
+
+int data_set_leased(struct data *data, struct tx *tx, snode_id file, bool leased) MUST_CHECK;
+/* Adds or removes one pin. */
+int data_pin(struct data *data, struct tx *tx, snode_id file, bool pin) MUST_CHECK;
+/* Grows the size, if it is smaller, and zeroes nothing. */
+int data_extend(struct data *data, struct tx *tx, snode_id file, uint64_t size) MUST_CHECK;
+/* Turns unwritten pages into written ones. */
+int data_mark_written(struct data *data, struct tx *tx, snode_id file, uint64_t page,
+                      uint64_t pages, uint64_t *done) MUST_CHECK;
+/* Swaps pages, holes included. They are written in `file`, and unwritten in `spare`. */
+int data_exchange(struct data *data, struct tx *tx, snode_id file, uint64_t page, snode_id spare,
+                  uint64_t spare_page, uint64_t pages, uint64_t *done) MUST_CHECK;
+/* Allocates one extent, as unwritten pages over a hole of `spare`. */
+int data_add_spare(struct data *data, struct tx *tx, snode_id spare, uint64_t page,
+                   const struct extent_wish *wish, struct extent *out) MUST_CHECK;
+/* Frees the whole pages [first, end) of `spare`. Repeat it while it gives DATA_AGAIN. */
+int data_drop_spare(struct data *data, struct tx *tx, snode_id spare, uint64_t first,
+                    uint64_t end) MUST_CHECK;
+
 #endif

@@ -1,0 +1,1 @@
+adapt_layer(data layer_graph)
