@@ -122,6 +122,9 @@ struct fs_attr {
     uint64_t size;
     uint64_t blocks; /* of 512 bytes */
     struct timespec atime, mtime, ctime, btime;
+    bool has_acl;        /* an access ACL, so the mode does not tell all */
+    bool has_capability; /* security.capability, which a write must remove */
+    bool leased;         /* a direct client may be ahead of `size` and the times */
 };
 
 void fs_attr_to_stat(const struct fs_attr *attr, struct stat *out);
@@ -177,7 +180,7 @@ int fs_access(struct fs *fs, const struct fs_caller *caller, snode_id inode, int
 int fs_lookup(struct fs *fs, snode_id directory, const char *name, struct fs_attr *out) MUST_CHECK;
 /* fs_lookup that never takes a hold. */
 int fs_find(struct fs *fs, snode_id directory, const char *name, struct fs_attr *out) MUST_CHECK;
-/* fs_getattr that takes a hold. */
+/* fs_getattr that takes a hold. An inode that has lost its last name is -ESTALE here. */
 int fs_hold(struct fs *fs, snode_id inode, struct fs_attr *out) MUST_CHECK;
 void fs_forget(struct fs *fs, snode_id inode, uint64_t holds);
 
@@ -248,7 +251,7 @@ enum fs_write_flag {
     FS_WRITE_KEEP_TIMES = 1 << 2, /* from a write-back cache, which sets the times itself */
 };
 
-/* All or nothing, and gives the count, which is short only at FS_FILE_SIZE_MAX. */
+/* All or nothing. Gives the count, which is short only at FS_FILE_SIZE_MAX or DATA_WRITE_MAX. */
 ssize_t fs_write(struct fs *fs, const struct fs_caller *caller, snode_id inode, uint64_t offset,
                  const void *bytes, size_t size, unsigned flags) MUST_CHECK;
 
@@ -277,6 +280,17 @@ int fs_listxattr(struct fs *fs, const struct fs_caller *caller, snode_id inode, 
 int fs_setxattr(struct fs *fs, const struct fs_caller *caller, snode_id inode, const char *name,
                 const void *value, size_t size, int flags) MUST_CHECK;
 int fs_removexattr(struct fs *fs, snode_id inode, const char *name) MUST_CHECK;
+
+/* ---- For layers that use inodes in transactions of their own ---- */
+
+/* fs_getattr as a transaction body. Of `fs` it uses only `graph` and `data`. */
+int fs_getattr_in(struct fs *fs, struct tx *tx, snode_id inode, struct fs_attr *out) MUST_CHECK;
+int fs_access_in(struct fs *fs, struct tx *tx, const struct fs_caller *caller, snode_id inode,
+                 int want) MUST_CHECK;
+/* Sets mtime and ctime. */
+int fs_touch_written(struct fs *fs, struct tx *tx, snode_id inode, struct timespec when) MUST_CHECK;
+/* fs_settle for one inode, whose deletion a pin or a lease may have put off. */
+int fs_reap(struct fs *fs, snode_id inode);
 
 /* ---- For the checker, the inspector and statistics ---- */
 
