@@ -10,11 +10,12 @@ import os
 import shutil
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 
 import pytest
 
-pytest.register_assert_rewrite("support")
+pytest.register_assert_rewrite("support", "guest", "trees")
 
 from support import CACHE_MODES, CI, LONG, MEDIA, Mount, detach_below, program, run  # noqa: E402
 
@@ -65,11 +66,20 @@ def usual_umask():
     os.umask(before)
 
 
+def time_limit(request):
+    mark = request.node.get_closest_marker("timeout")
+    return int(mark.args[0] if mark else request.config.getini("timeout"))
+
+
 @pytest.fixture
-def scratch():
+def scratch(request):
     """An empty folder on a disk. Mounts that are left below it are taken away at the end."""
     with scratch_folder(os.environ.get("ADAPT_SCRATCH", "/var/tmp")) as folder:
+        # A forced unmount frees the test from a hung daemon that no Mount has started.
+        watchdog = threading.Timer(time_limit(request) + 10, detach_below, [folder])
+        watchdog.start()
         yield folder
+        watchdog.cancel()
 
 
 @pytest.fixture
@@ -82,15 +92,14 @@ def shm():
 @pytest.fixture
 def make_mount(request, scratch, shm):
     """make_mount(*options, medium="memory", size="256M", start=True) gives a new pool's Mount."""
-    mark = request.node.get_closest_marker("timeout")
-    limit = int(mark.args[0] if mark else request.config.getini("timeout"))
+    lifetime = time_limit(request) + 5
     numbers = itertools.count()
 
     def make(*options, medium="memory", size="256M", start=True):
         number = next(numbers)
         pool = {"memory": shm, "file": scratch}[medium] / f"pool{number}"
         run(program("mkfs.adaptfs"), "--size", size, pool)
-        mount = Mount(pool, scratch / f"mnt{number}", medium, options, lifetime=limit + 5)
+        mount = Mount(pool, scratch / f"mnt{number}", medium, options, lifetime)
         mount.path.mkdir()
         endings.callback(mount.finish)
         return mount.start() if start else mount

@@ -2,12 +2,15 @@
 
 import collections
 import contextlib
+import ctypes
 import json
 import os
+import random
 import re
 import shutil
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -18,6 +21,9 @@ BIN = Path(os.environ.get("ADAPT_BIN", REPOSITORY / "build" / "bin")).resolve()
 CI = os.environ.get("CI") == "true"
 LONG = os.environ.get("ADAPT_LONG") == "1"
 
+PYTHON = (sys.executable, "-I", "-c")
+AT_FDCWD = -100
+NOBODY = 65534
 MEDIA = ("memory", "file")
 CACHE_MODES = ("through", "back", "none")
 KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
@@ -60,6 +66,14 @@ def run(*command, status=0, timeout=100, **options):
     return result
 
 
+def assert_refused(result, *words):
+    """Expects a program to have failed with one line that has all these words, in any case."""
+    assert result.returncode > 0 and result.stdout == "", result
+    assert len(result.stderr.splitlines()) == 1, result.stderr
+    for word in words:
+        assert str(word).lower() in result.stderr.lower()
+
+
 def wait_until(condition, what, timeout=30):
     """Returns the first true result of `condition`, or fails the test naming `what`."""
     deadline = time.monotonic() + timeout
@@ -80,10 +94,48 @@ def raises_errno(*codes):
     assert caught.value.errno in codes, f"{caught.value!r}, not {[os.strerror(c) for c in codes]}"
 
 
-def mount_table():
+@contextlib.contextmanager
+def acting_as(uid, gid=None, groups=()):
+    """Runs the block with another user's rights. The mount needs allow_other."""
+    own_groups = os.getgroups()
+    os.setgroups(groups)
+    os.setegid(uid if gid is None else gid)
+    os.seteuid(uid)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(0)
+        os.setgroups(own_groups)
+
+
+@contextlib.contextmanager
+def opened(path, flags=os.O_RDWR | os.O_CREAT, mode=0o644, **options):
+    """A bare descriptor, which makes no calls of its own as Python's files do."""
+    fd = os.open(path, flags, mode, **options)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def libc(name, *arguments):
+    """Calls a function that `os` lacks, and raises OSError if it fails."""
+    result = getattr(ctypes.CDLL(None, use_errno=True), name)(
+        *(os.fsencode(word) if isinstance(word, os.PathLike) else word for word in arguments))
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def mount_table(pid="self"):
     """(mount point, type) for every mount, read without touching any of them."""
     table = []
-    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+    for line in Path(f"/proc/{pid}/mountinfo").read_bytes().split(b"\n")[:-1]:
         fields = line.split(b" ")
         point = re.sub(rb"\\([0-7]{3})", lambda digits: bytes([int(digits[1], 8)]), fields[4])
         table.append((Path(os.fsdecode(point)), fields[fields.index(b"-", 6) + 1].decode()))
@@ -96,7 +148,7 @@ def is_mounted(path):
 
 def detach_below(folder):
     """Takes away every mount at or below `folder`, whether busy, dead or alive."""
-    command = ["umount", "-l", "-c"] if os.geteuid() == 0 else ["fusermount3", "-uz"]
+    command = ["umount", "-lfc"] if os.geteuid() == 0 else ["fusermount3", "-uz"]
     for point, _ in reversed(mount_table()):
         if point.is_relative_to(folder):
             run(*command, point, status=None)
@@ -211,6 +263,10 @@ class Mount:
     def free_bytes(self):
         space = os.statvfs(self.path)
         return space.f_bfree * space.f_frsize
+
+    def wait_for_space(self, expected, slack=0.01):
+        """Waits for deletions, which end in the background, to bring the free space back."""
+        wait_until(lambda: self.free_bytes() >= expected * (1 - slack), f"{expected} free bytes")
 
     @contextlib.contextmanager
     def counting_requests(self):
