@@ -17,8 +17,10 @@ struct fs;
 /* What a check saw on its way. */
 struct check_summary {
     char label[POOL_LABEL_MAX + 1];
-    uint64_t snodes; /* files, directories and applications' s-nodes */
-    uint64_t size;
+    uint64_t files; /* inodes of every type but directories */
+    uint64_t directories;
+    uint64_t unlinked; /* of both, those with no name, which the next mount frees */
+    uint64_t size;     /* 0 if the pool could not be opened */
     uint64_t used;
     uint64_t recovered_records; /* replayed when the pool was opened */
     bool was_clean;             /* whether its last owner had closed it */
