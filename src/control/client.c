@@ -16,6 +16,11 @@ struct target {
     uid_t owner;
 };
 
+static struct wire wire_of(const struct control_client *client)
+{
+    return (struct wire){.fd = client->fd};
+}
+
 static int match_mount(void *context, const struct control_mount *mount)
 {
     struct target *target = context;
@@ -94,13 +99,13 @@ static int receive_payload(struct control_client *client, size_t length,
     if (!reply->sink && length > 0) {
         if (length > reply->capacity - reply->length)
             return -EMSGSIZE;
-        TRY(wire_receive_bytes(client->fd, (char *)reply->buffer + reply->length, length));
+        TRY(wire_receive_bytes(wire_of(client), (char *)reply->buffer + reply->length, length));
         reply->length += length;
         return 0;
     }
     while (length > 0) {
         size_t step = MIN(length, sizeof(piece));
-        TRY(wire_receive_bytes(client->fd, piece, step));
+        TRY(wire_receive_bytes(wire_of(client), piece, step));
         TRY(reply->sink(reply->context, piece, step));
         reply->length += step;
         length -= step;
@@ -115,7 +120,7 @@ static int receive_failure(struct control_client *client, const struct frame *fr
 
     if (frame->status >= 0 || frame->length >= sizeof(reason.text))
         return lose_session(client, -EPROTO, error);
-    int result = wire_receive_bytes(client->fd, reason.text, frame->length);
+    int result = wire_receive_bytes(wire_of(client), reason.text, frame->length);
     if (result < 0)
         return lose_session(client, result, error);
     /* The daemon may be another user's, so its words are kept from driving the terminal. */
@@ -132,7 +137,7 @@ static int receive_reply(struct control_client *client, struct control_reply *re
 
     do {
         wire_close_fds(reply->fds, &reply->fd_count);
-        int result = wire_receive_frame(client->fd, &frame, reply->fds, &reply->fd_count);
+        int result = wire_receive_frame(wire_of(client), &frame, reply->fds, &reply->fd_count);
         if (result < 0)
             return lose_session(client, result, error);
         if (frame.kind == FRAME_FAILED)
@@ -160,7 +165,8 @@ static int exchange(struct control_client *client, enum frame_kind kind,
     if (request->length > CONTROL_REQUEST_MAX)
         return error_set(error, -EMSGSIZE, "a request of %zu bytes is over the limit of %s",
                          request->length, SIZE_TEXT(CONTROL_REQUEST_MAX));
-    int result = wire_send(client->fd, &frame, request->bytes, request->fds, request->fd_count);
+    int result =
+        wire_send(wire_of(client), &frame, request->bytes, request->fds, request->fd_count);
     if (result < 0)
         return lose_session(client, result, error);
     result = receive_reply(client, reply, error);

@@ -167,4 +167,10 @@ int control_attach_fd(struct control_session *session, int fd) MUST_CHECK;
 /* From now on, control_write in this session gives up on a client that stalls for this long. */
 void control_set_patience(struct control_session *session, unsigned milliseconds);
 
+/*
+ * Ends the session if it is waiting for the client, to send or to receive, at or after this time by
+ * monotonic_ns. 0 takes the deadline away.
+ */
+void control_set_deadline(struct control_session *session, uint64_t deadline_ns);
+
 #endif

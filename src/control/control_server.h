@@ -11,7 +11,7 @@ struct control_session {
     struct control_server *server;
     LIST_ENTRY(control_session) link;
     pthread_t thread;
-    int fd;
+    struct wire wire;
     struct control_peer peer;
 
     void *states[CONTROL_SERVICES];

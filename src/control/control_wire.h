@@ -25,12 +25,17 @@ struct frame {
     uint32_t length; /* of the bytes that follow */
 };
 
+struct wire {
+    int fd;
+    uint64_t deadline_ns; /* by monotonic_ns, after which all gives -ETIMEDOUT; 0 for none */
+};
+
 /* Descriptors travel with the frame's first byte. These give -ECONNRESET or -EPIPE on a hang-up. */
-int wire_send(int socket, const struct frame *frame, const void *bytes, const int *fds,
+int wire_send(struct wire wire, const struct frame *frame, const void *bytes, const int *fds,
               unsigned fd_count);
-int wire_receive_frame(int socket, struct frame *frame, int fds[static CONTROL_FDS_MAX],
+int wire_receive_frame(struct wire wire, struct frame *frame, int fds[static CONTROL_FDS_MAX],
                        unsigned *fd_count);
-int wire_receive_bytes(int socket, void *out, size_t length);
+int wire_receive_bytes(struct wire wire, void *out, size_t length);
 
 void wire_close_fds(const int *fds, unsigned *fd_count);
 /* `option` is SO_RCVTIMEO or SO_SNDTIMEO; 0 means no limit. */

@@ -66,7 +66,7 @@ static void *run_session(void *argument)
     session_serve(session);
     pthread_mutex_lock(&server->mutex);
     LIST_REMOVE(session, link);
-    close(session->fd);
+    close(session->wire.fd);
     struct control_session *earlier = server->ended;
     server->ended = session;
     pthread_cond_signal(&server->emptied);
@@ -93,7 +93,7 @@ static int start_session(struct control_server *server, int fd)
     if (!session)
         return -ENOMEM;
     session->server = server;
-    session->fd = fd;
+    session->wire.fd = fd;
     int result = learn_peer(fd, &session->peer);
 
     pthread_mutex_lock(&server->mutex);
@@ -185,7 +185,7 @@ void control_server_stop(struct control_server *server)
 
     pthread_mutex_lock(&server->mutex);
     for (session = LIST_FIRST(&server->sessions); session; session = LIST_NEXT(session, link))
-        shutdown(session->fd, SHUT_RDWR);
+        shutdown(session->wire.fd, SHUT_RDWR);
     while (!LIST_EMPTY(&server->sessions))
         pthread_cond_wait(&server->emptied, &server->mutex);
     pthread_mutex_unlock(&server->mutex);

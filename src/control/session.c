@@ -6,7 +6,7 @@
 #include "control_server.h"
 
 #define REPLY_PIECE (128 * KIB)
-#define HELLO_PATIENCE_MS 5000
+#define HELLO_PATIENCE_NS 5000000000
 
 const struct control_peer *control_peer(const struct control_session *session)
 {
@@ -20,7 +20,12 @@ void **control_state(struct control_session *session)
 
 void control_set_patience(struct control_session *session, unsigned milliseconds)
 {
-    wire_set_timeout(session->fd, SO_SNDTIMEO, milliseconds);
+    wire_set_timeout(session->wire.fd, SO_SNDTIMEO, milliseconds);
+}
+
+void control_set_deadline(struct control_session *session, uint64_t deadline_ns)
+{
+    session->wire.deadline_ns = deadline_ns;
 }
 
 static int send_frame(struct control_session *session, enum frame_kind kind, int status,
@@ -30,7 +35,7 @@ static int send_frame(struct control_session *session, enum frame_kind kind, int
     unsigned fd_count = kind == FRAME_LAST ? session->reply_fd_count : 0;
 
     if (!session->broken)
-        session->broken = wire_send(session->fd, &frame, bytes, session->reply_fds, fd_count) < 0;
+        session->broken = wire_send(session->wire, &frame, bytes, session->reply_fds, fd_count) < 0;
     return session->broken ? -EPIPE : 0;
 }
 
@@ -130,7 +135,7 @@ static int receive_request(struct control_session *session, enum frame_kind kind
     struct frame frame;
     size_t limit = kind == FRAME_HELLO ? KIB : CONTROL_REQUEST_MAX;
 
-    TRY(wire_receive_frame(session->fd, &frame, request->fds, &request->fd_count));
+    TRY(wire_receive_frame(session->wire, &frame, request->fds, &request->fd_count));
     if (frame.kind != kind || frame.length > limit)
         return -EPROTO;
     TRY(vec_reserve(&session->request, 1, MAX(frame.length, 1)));
@@ -138,7 +143,7 @@ static int receive_request(struct control_session *session, enum frame_kind kind
     request->operation = frame.operation;
     request->bytes = session->request.items;
     request->length = frame.length;
-    return wire_receive_bytes(session->fd, session->request.items, frame.length);
+    return wire_receive_bytes(session->wire, session->request.items, frame.length);
 }
 
 /* Negative if the session is over. */
@@ -162,12 +167,12 @@ static int serve_one(struct control_session *session, enum frame_kind kind)
 
 void session_serve(struct control_session *session)
 {
-    wire_set_timeout(session->fd, SO_RCVTIMEO, HELLO_PATIENCE_MS);
+    control_set_deadline(session, monotonic_ns() + HELLO_PATIENCE_NS);
     int result = serve_one(session, FRAME_HELLO);
-    wire_set_timeout(session->fd, SO_RCVTIMEO, 0);
+    control_set_deadline(session, 0);
     while (result >= 0)
         result = serve_one(session, FRAME_REQUEST);
-    shutdown(session->fd, SHUT_RDWR);
+    shutdown(session->wire.fd, SHUT_RDWR);
 
     for (unsigned id = 0; id < CONTROL_SERVICES; id++) {
         const struct control_service *service = &session->server->services[id];

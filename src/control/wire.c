@@ -1,4 +1,5 @@
 /* Sending and receiving frames, with descriptors. */
+#include <poll.h>
 #include <string.h>
 #include <sys/time.h>
 #include <unistd.h>
@@ -9,6 +10,28 @@ union fd_space {
     struct cmsghdr header;
     char bytes[CMSG_SPACE(sizeof(int) * CONTROL_FDS_MAX)];
 };
+
+/* With a deadline no call on the socket blocks, so that trickling bytes cannot put it off. */
+static int call_flags(struct wire wire)
+{
+    return wire.deadline_ns ? MSG_DONTWAIT : 0;
+}
+
+/* After a call that moved no bytes: 0 if it is worth making again. */
+static int await_retry(struct wire wire, ssize_t outcome, short event)
+{
+    struct pollfd socket = {.fd = wire.fd, .events = event};
+
+    if (outcome == 0)
+        return -ECONNRESET;
+    if (errno != EAGAIN)
+        return errno == EINTR ? 0 : -errno;
+    uint64_t now = monotonic_ns();
+    if (now >= wire.deadline_ns)
+        return -ETIMEDOUT;
+    poll(&socket, 1, (int)MIN(divide_up(wire.deadline_ns - now, 1000000), INT32_MAX));
+    return 0;
+}
 
 static void attach_fds(struct msghdr *message, union fd_space *space, const int *fds,
                        unsigned count)
@@ -32,7 +55,7 @@ static void skip_sent(struct iovec parts[static 2], size_t sent)
     }
 }
 
-int wire_send(int socket, const struct frame *frame, const void *bytes, const int *fds,
+int wire_send(struct wire wire, const struct frame *frame, const void *bytes, const int *fds,
               unsigned fd_count)
 {
     struct iovec parts[2] = {{(void *)frame, sizeof(*frame)}, {(void *)bytes, frame->length}};
@@ -43,11 +66,11 @@ int wire_send(int socket, const struct frame *frame, const void *bytes, const in
     if (fd_count > 0)
         attach_fds(&message, &space, fds, fd_count);
     while (parts[0].iov_len + parts[1].iov_len > 0) {
-        ssize_t sent = sendmsg(socket, &message, MSG_NOSIGNAL);
-        if (sent < 0 && errno == EINTR)
+        ssize_t sent = sendmsg(wire.fd, &message, MSG_NOSIGNAL | call_flags(wire));
+        if (sent <= 0) {
+            TRY(await_retry(wire, sent, POLLOUT));
             continue;
-        if (sent < 0)
-            return errno == EAGAIN ? -ETIMEDOUT : -errno;
+        }
         message.msg_control = NULL;
         message.msg_controllen = 0;
         skip_sent(parts, (size_t)sent);
@@ -55,27 +78,20 @@ int wire_send(int socket, const struct frame *frame, const void *bytes, const in
     return 0;
 }
 
-static int receive_error(ssize_t received)
-{
-    if (received == 0)
-        return -ECONNRESET;
-    return errno == EAGAIN ? -ETIMEDOUT : -errno;
-}
-
-int wire_receive_bytes(int socket, void *out, size_t length)
+int wire_receive_bytes(struct wire wire, void *out, size_t length)
 {
     for (size_t done = 0; done < length;) {
-        ssize_t received = recv(socket, (char *)out + done, length - done, MSG_WAITALL);
-        if (received < 0 && errno == EINTR)
-            continue;
+        ssize_t received =
+            recv(wire.fd, (char *)out + done, length - done, MSG_WAITALL | call_flags(wire));
         if (received <= 0)
-            return receive_error(received);
-        done += (size_t)received;
+            TRY(await_retry(wire, received, POLLIN));
+        else
+            done += (size_t)received;
     }
     return 0;
 }
 
-int wire_receive_frame(int socket, struct frame *frame, int fds[static CONTROL_FDS_MAX],
+int wire_receive_frame(struct wire wire, struct frame *frame, int fds[static CONTROL_FDS_MAX],
                        unsigned *fd_count)
 {
     union fd_space space;
@@ -85,11 +101,10 @@ int wire_receive_frame(int socket, struct frame *frame, int fds[static CONTROL_F
     ssize_t received;
 
     *fd_count = 0;
-    do
-        received = recvmsg(socket, &message, MSG_CMSG_CLOEXEC);
-    while (received < 0 && errno == EINTR);
-    if (received <= 0)
-        return receive_error(received);
+    if (wire.deadline_ns && monotonic_ns() >= wire.deadline_ns)
+        return -ETIMEDOUT;
+    while ((received = recvmsg(wire.fd, &message, MSG_CMSG_CLOEXEC | call_flags(wire))) <= 0)
+        TRY(await_retry(wire, received, POLLIN));
 
     struct cmsghdr *header = CMSG_FIRSTHDR(&message);
     if (header && header->cmsg_level == SOL_SOCKET && header->cmsg_type == SCM_RIGHTS) {
@@ -98,7 +113,7 @@ int wire_receive_frame(int socket, struct frame *frame, int fds[static CONTROL_F
         memcpy(fds, CMSG_DATA(header), sizeof(int) * *fd_count);
     }
     int result =
-        wire_receive_bytes(socket, (char *)frame + received, sizeof(*frame) - (size_t)received);
+        wire_receive_bytes(wire, (char *)frame + received, sizeof(*frame) - (size_t)received);
     if (result == 0 && (message.msg_flags & MSG_CTRUNC))
         result = -EMFILE;
     if (result < 0)
