@@ -30,6 +30,11 @@ struct service {
 extern const struct service service_stats, service_grow, service_rebalance, service_dump,
     service_library, service_direct;
 
+/* Refuses, naming `verb`, unless the client is the mount's owner or root and the pool is writable.
+ */
+int service_check_may_change(struct daemon *daemon, const struct control_session *session,
+                             const char *verb, struct error *error) MUST_CHECK;
+
 enum cache_mode {
     CACHE_THROUGH,
     CACHE_BACK,

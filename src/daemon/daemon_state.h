@@ -1,0 +1,96 @@
+/* What the daemon's own files share. */
+#ifndef ADAPT_DAEMON_STATE_H
+#define ADAPT_DAEMON_STATE_H
+
+#include <limits.h>
+#include <pthread.h>
+
+#include "daemon.h"
+#include "meter.h"
+
+struct fuse_session;
+struct notifier;
+struct workers;
+
+struct daemon {
+    struct mount_options options;
+    char pool_path[PATH_MAX]; /* absolute, as is the next */
+    char point[PATH_MAX];
+    struct fs *fs;
+    bool made_pool;
+    uint64_t started_ns;
+
+    struct fuse_session *session;
+    dev_t device;
+    pthread_key_t request_key; /* each serving thread's `struct request` */
+    int ended_fd;              /* an eventfd, readable once the kernel has let go */
+    bool maps_direct_files;    /* the kernel allows shared mappings under cache=none */
+
+    struct workers *workers;
+    struct notifier *notifier;
+    struct control_server *control;
+    struct control_address address;   /* of `control`, and kept after it has stopped */
+    void *services[CONTROL_SERVICES]; /* the contexts of those that have started */
+    struct inode_guard guard;
+};
+
+void daemon_log(const struct daemon *daemon, int priority, const char *format, ...)
+    PRINTF_LIKE(3, 4);
+
+/* ---- mount_point.c ---- */
+
+/* Resolves the path, clears a dead adaptfs mount from it, and checks that it can be mounted on. */
+int mount_point_prepare(const char *path, char out[static PATH_MAX], struct error *error);
+/* The device of whatever is mounted there now, learnt without a request. */
+int mount_point_device(const char *point, dev_t *device);
+
+/* ---- mount.c ---- */
+
+/* Says why this process could not use FUSE, before anything is changed. */
+int mount_check_access(struct error *error);
+/* Mounts, with no request answered yet. */
+int mount_attach(struct daemon *daemon, struct error *error);
+/* After INIT: lets the kernel read ahead and cache as much for this mount as for a disk. */
+void mount_tune(const struct daemon *daemon);
+/* Has the kernel write its dirty pages back, which needs the workers. */
+void mount_write_back(const struct daemon *daemon);
+/* Unmounts if the mount is still there, and ends the session. */
+void mount_detach(struct daemon *daemon);
+
+/* ---- workers.c ---- */
+
+/* Answers the kernel's INIT on the calling thread. */
+int workers_greet(struct daemon *daemon, struct error *error);
+int workers_start(struct daemon *daemon);
+void workers_stop(struct daemon *daemon);
+void workers_free(struct daemon *daemon);
+
+struct worker_counters {
+    uint64_t limit;
+    uint64_t started;
+    uint64_t polled;     /* requests found without sleeping */
+    uint64_t slept;      /* requests that had to wake a worker */
+    uint64_t hand_overs; /* times that one more worker was called in */
+};
+
+/* Adds up all workers' meters into `sum`, which starts as zeros. */
+void workers_measure(struct daemon *daemon, struct meter *sum, struct worker_counters *counters);
+
+/* ---- notifier.c ---- */
+
+int notifier_start(struct daemon *daemon);
+/* Waits for the notification in flight, so the workers must still run. Later ones are dropped. */
+void notifier_stop(struct daemon *daemon);
+void notifier_free(struct daemon *daemon);
+
+/* ---- services.c ---- */
+
+int services_start(struct daemon *daemon, struct error *error);
+int services_listen(struct daemon *daemon, struct error *error);
+/* Ends the sessions, whose calls may be waiting for the workers. */
+void services_hang_up(struct daemon *daemon);
+void services_stop(struct daemon *daemon);
+/* The service with this ID and its name, or NULL. */
+const struct service *services_find(enum control_service_id id, const char **name);
+
+#endif

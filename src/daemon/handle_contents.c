@@ -1,0 +1,156 @@
+/* Requests about the bytes of files. */
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mount.h>
+
+#include "handlers.h"
+
+/* Under cache=none the daemon does see opens, so it can refuse as early as ext4 does. */
+static int check_flags_allow(struct fs *fs, snode_id inode, int open_flags)
+{
+    struct fs_attr attr;
+
+    if ((open_flags & O_ACCMODE) == O_RDONLY)
+        return 0;
+    TRY(fs_getattr(fs, inode, &attr));
+    if (attr.flags & FS_FLAG_IMMUTABLE)
+        return -EPERM;
+    return (attr.flags & FS_FLAG_APPEND) && !(open_flags & O_APPEND) ? -EPERM : 0;
+}
+
+/* After one ENOSYS the kernel opens files by itself, and keeps their pages across opens. */
+void handle_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file)
+{
+    int result = daemon_of(req)->options.cache == CACHE_NONE
+                     ? check_flags_allow(fs_of(req), inode_of(ino), file->flags)
+                     : -ENOSYS;
+
+    file->direct_io = true;
+    if (result < 0)
+        reply_status(req, result);
+    else
+        fuse_reply_open(req, file);
+}
+
+static int reply_gathered(fuse_req_t req, const struct iovec *pieces, int count)
+{
+    size_t size = 0;
+
+    for (int i = 0; i < count; i++)
+        size += pieces[i].iov_len;
+    char *bytes = malloc(size);
+    if (!bytes)
+        return -ENOMEM;
+    char *end = bytes;
+    for (int i = 0; i < count; i++)
+        end = mempcpy(end, pieces[i].iov_base, pieces[i].iov_len);
+    fuse_reply_buf(req, bytes, size);
+    free(bytes);
+    return 0;
+}
+
+/* The kernel copies straight from the pool. An error means that no reply has been sent. */
+static int reply_pieces(void *context, const struct iovec *pieces, int count)
+{
+    if (count >= IOV_MAX)
+        return reply_gathered(context, pieces, count);
+    if (count == 1)
+        fuse_reply_buf(context, pieces->iov_base, pieces->iov_len);
+    else
+        fuse_reply_iov(context, pieces, count);
+    return 0;
+}
+
+void handle_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
+                 struct fuse_file_info *file)
+{
+    int result =
+        fs_read_pieces(fs_of(req), inode_of(ino), (uint64_t)offset, size, reply_pieces, req);
+
+    (void)file;
+    if (result < 0)
+        reply_status(req, result);
+}
+
+static void reply_count(fuse_req_t req, ssize_t count)
+{
+    if (count < 0)
+        reply_status(req, (int)count);
+    else
+        fuse_reply_write(req, (size_t)count);
+}
+
+static bool has_setid(struct fs *fs, snode_id inode)
+{
+    struct fs_attr attr;
+
+    return fs_getattr(fs, inode, &attr) >= 0 && (attr.mode & (S_ISUID | S_ISGID));
+}
+
+/*
+ * Around a cached write the kernel clears privileges and calls fsync with requests of their own.
+ * For one that bypasses its cache it does neither, and would go on showing the old mode.
+ */
+void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size, off_t offset,
+                  struct fuse_file_info *file)
+{
+    struct daemon *daemon = daemon_of(req);
+    struct fs_caller caller = caller_of(req);
+    snode_id inode = inode_of(ino);
+    bool uncached = daemon->options.cache == CACHE_NONE || (file->flags & O_DIRECT);
+    unsigned flags = request_of(req)->drops_setid ? FS_WRITE_DROP_SETID : 0;
+    bool mode_changes = uncached && flags && has_setid(daemon->fs, inode);
+
+    if (file->writepage && daemon->options.cache == CACHE_BACK)
+        flags |= FS_WRITE_KEEP_TIMES;
+    ssize_t count = fs_write(daemon->fs, &caller, inode, (uint64_t)offset, bytes, size, flags);
+    if (mode_changes)
+        daemon_drop_attributes(daemon, inode);
+    int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;
+    reply_count(req, synced < 0 ? synced : count);
+}
+
+/*
+ * On `dax` and `memory` all that has returned is durable already. After one ENOSYS the kernel
+ * writes its dirty pages at each fsync and asks no more.
+ */
+void handle_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file)
+{
+    (void)ino, (void)data_only, (void)file;
+    reply_status(req, fs_of(req)->store.pool->medium == POOL_FILE ? sync_pool(req) : -ENOSYS);
+}
+
+void handle_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
+                      struct fuse_file_info *file)
+{
+    int result = fs_fallocate(fs_of(req), inode_of(ino), mode, (uint64_t)offset, (uint64_t)length);
+
+    (void)file;
+    reply_status(req, sync_if_asked(req, MS_SYNCHRONOUS, result));
+}
+
+void handle_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
+                  struct fuse_file_info *file)
+{
+    int64_t found =
+        offset < 0 ? -ENXIO : fs_seek(fs_of(req), inode_of(ino), (uint64_t)offset, whence);
+
+    (void)file;
+    if (found < 0)
+        reply_status(req, (int)found);
+    else
+        fuse_reply_lseek(req, found);
+}
+
+void handle_copy(fuse_req_t req, fuse_ino_t from, off_t from_offset,
+                 struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
+                 struct fuse_file_info *to_file, size_t length, int flags)
+{
+    (void)from_file, (void)to_file, (void)flags;
+    ssize_t count = fs_copy(fs_of(req), inode_of(from), (uint64_t)from_offset, inode_of(to),
+                            (uint64_t)to_offset, length);
+    int synced = sync_if_asked(req, MS_SYNCHRONOUS, count < 0 ? (int)count : 0);
+
+    reply_count(req, synced < 0 ? synced : count);
+}

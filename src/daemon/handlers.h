@@ -1,0 +1,96 @@
+/* The FUSE handlers. Each decodes, makes one call into the file system, and replies. */
+#ifndef ADAPT_HANDLERS_H
+#define ADAPT_HANDLERS_H
+
+#include "request.h"
+
+extern const struct fuse_lowlevel_ops handlers;
+
+/* ---- replies.c ---- */
+
+static inline struct fs *fs_of(fuse_req_t req)
+{
+    return daemon_of(req)->fs;
+}
+
+/* Valid until the reply. */
+struct fs_caller caller_of(fuse_req_t req);
+
+/* How long the kernel may trust these attributes. Every reply that carries any asks here. */
+double attr_timeout(struct daemon *daemon, const struct fs_attr *attr);
+void entry_fill(struct daemon *daemon, const struct fs_attr *attr, struct fuse_entry_param *entry);
+
+/* A negative entry, which the kernel caches as it does any other. */
+void reply_absent(fuse_req_t req);
+
+/* Each of these replies with `result` instead if that is negative. */
+void reply_status(fuse_req_t req, int result);
+void reply_attr(fuse_req_t req, int result, const struct fs_attr *attr);
+/* These two pass the hold on the inode to the kernel. */
+void reply_entry(fuse_req_t req, int result, const struct fs_attr *attr);
+void reply_created(fuse_req_t req, int result, const struct fs_attr *attr,
+                   struct fuse_file_info *file);
+
+/* fs_sync, with another worker listening meanwhile if it is slow on this medium. */
+int sync_pool(fuse_req_t req);
+/* Syncs after a change that succeeded, if the mount has any of these MS_ flags. */
+int sync_if_asked(fuse_req_t req, unsigned long flags, int result);
+
+/* ---- handle_names.c ---- */
+
+void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name);
+void handle_forget(fuse_req_t req, fuse_ino_t ino, uint64_t count);
+void handle_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets);
+void handle_create(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode,
+                   struct fuse_file_info *file);
+void handle_mknod(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode, dev_t rdev);
+void handle_mkdir(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode);
+void handle_symlink(fuse_req_t req, const char *target, fuse_ino_t parent, const char *name);
+void handle_link(fuse_req_t req, fuse_ino_t ino, fuse_ino_t parent, const char *name);
+void handle_unlink(fuse_req_t req, fuse_ino_t parent, const char *name);
+void handle_rmdir(fuse_req_t req, fuse_ino_t parent, const char *name);
+void handle_rename(fuse_req_t req, fuse_ino_t parent, const char *name, fuse_ino_t new_parent,
+                   const char *new_name, unsigned flags);
+void handle_readlink(fuse_req_t req, fuse_ino_t ino);
+
+/* ---- handle_listing.c ---- */
+
+void handle_opendir(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file);
+void handle_readdirplus(fuse_req_t req, fuse_ino_t ino, size_t size, off_t cookie,
+                        struct fuse_file_info *file);
+
+/* ---- handle_attributes.c ---- */
+
+void handle_getattr(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file);
+void handle_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *values, int wanted,
+                    struct fuse_file_info *file);
+void handle_statfs(fuse_req_t req, fuse_ino_t ino);
+void handle_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t capacity);
+void handle_listxattr(fuse_req_t req, fuse_ino_t ino, size_t capacity);
+void handle_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const char *value,
+                     size_t size, int flags);
+void handle_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name);
+
+/* ---- handle_contents.c ---- */
+
+void handle_open(fuse_req_t req, fuse_ino_t ino, struct fuse_file_info *file);
+void handle_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
+                 struct fuse_file_info *file);
+void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size, off_t offset,
+                  struct fuse_file_info *file);
+void handle_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file);
+void handle_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
+                      struct fuse_file_info *file);
+void handle_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
+                  struct fuse_file_info *file);
+void handle_copy(fuse_req_t req, fuse_ino_t from, off_t from_offset,
+                 struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
+                 struct fuse_file_info *to_file, size_t length, int flags);
+
+/* ---- handle_ioctl.c ---- */
+
+void handle_ioctl(fuse_req_t req, fuse_ino_t ino, unsigned command, void *address,
+                  struct fuse_file_info *file, unsigned flags, const void *input, size_t input_size,
+                  size_t output_size);
+
+#endif

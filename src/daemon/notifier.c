@@ -1,0 +1,122 @@
+/* Telling the kernel that what it has cached is stale, at once or from a thread of its own (D4). */
+#include <stdlib.h>
+
+#include "handlers.h"
+
+struct notifier {
+    pthread_t thread;
+    pthread_mutex_t mutex; /* guards the rest */
+    pthread_cond_t wanted;
+    struct vec pending; /* snode_id */
+    bool stopping;
+};
+
+/* The kernel may not know the inode, or may have let go of the whole mount. */
+static int outcome(int result)
+{
+    return result == -ENOENT || result == -ENODEV || result == -ENOTCONN ? 0 : result;
+}
+
+int daemon_drop_attributes(struct daemon *daemon, snode_id inode)
+{
+    return outcome(fuse_lowlevel_notify_inval_inode(daemon->session, inode.v, -1, 0));
+}
+
+int daemon_drop_pages(struct daemon *daemon, snode_id inode, uint64_t offset, uint64_t length)
+{
+    return outcome(
+        fuse_lowlevel_notify_inval_inode(daemon->session, inode.v, (off_t)offset, (off_t)length));
+}
+
+int daemon_drop_entry(struct daemon *daemon, snode_id parent, const char *name, size_t length)
+{
+    char terminated[FS_NAME_MAX + 1] = {0}; /* libfuse sends the byte after the name too */
+
+    if (length > FS_NAME_MAX)
+        return -ENAMETOOLONG;
+    __builtin_memcpy(terminated, name, length);
+    return outcome(fuse_lowlevel_notify_inval_entry(daemon->session, parent.v, terminated, length));
+}
+
+int daemon_drop_pages_later(struct daemon *daemon, snode_id inode)
+{
+    struct notifier *notifier = daemon->notifier;
+
+    pthread_mutex_lock(&notifier->mutex);
+    snode_id *slot = vec_append(&notifier->pending, sizeof(*slot), 1);
+    if (slot)
+        *slot = inode;
+    pthread_cond_signal(&notifier->wanted);
+    pthread_mutex_unlock(&notifier->mutex);
+    return slot ? 0 : -ENOMEM;
+}
+
+/* False when it is time to stop. */
+static bool take_batch(struct notifier *notifier, struct vec *batch)
+{
+    pthread_mutex_lock(&notifier->mutex);
+    while (!notifier->stopping && notifier->pending.count == 0)
+        pthread_cond_wait(&notifier->wanted, &notifier->mutex);
+    bool going = !notifier->stopping;
+    if (going) {
+        *batch = notifier->pending;
+        notifier->pending = (struct vec){0};
+    }
+    pthread_mutex_unlock(&notifier->mutex);
+    return going;
+}
+
+static void *run_notifier(void *argument)
+{
+    struct daemon *daemon = argument;
+    struct vec batch;
+
+    while (take_batch(daemon->notifier, &batch)) {
+        const snode_id *inodes = batch.items;
+        for (size_t i = 0; i < batch.count; i++)
+            daemon_drop_pages(daemon, inodes[i], 0, 0);
+        vec_free(&batch);
+    }
+    return NULL;
+}
+
+int notifier_start(struct daemon *daemon)
+{
+    struct notifier *notifier = calloc(1, sizeof(*notifier));
+
+    if (!notifier)
+        return -ENOMEM;
+    pthread_mutex_init(&notifier->mutex, NULL);
+    pthread_cond_init(&notifier->wanted, NULL);
+    daemon->notifier = notifier;
+    int result = thread_start(&notifier->thread, "notifier", run_notifier, daemon);
+    if (result < 0)
+        notifier_free(daemon);
+    return result;
+}
+
+void notifier_stop(struct daemon *daemon)
+{
+    struct notifier *notifier = daemon->notifier;
+
+    if (!notifier)
+        return;
+    pthread_mutex_lock(&notifier->mutex);
+    notifier->stopping = true;
+    pthread_cond_signal(&notifier->wanted);
+    pthread_mutex_unlock(&notifier->mutex);
+    pthread_join(notifier->thread, NULL);
+}
+
+void notifier_free(struct daemon *daemon)
+{
+    struct notifier *notifier = daemon->notifier;
+
+    if (!notifier)
+        return;
+    vec_free(&notifier->pending);
+    pthread_cond_destroy(&notifier->wanted);
+    pthread_mutex_destroy(&notifier->mutex);
+    free(notifier);
+    daemon->notifier = NULL;
+}
