@@ -24,7 +24,7 @@ struct checker {
     struct report *report;
     struct fs_census census;
     struct vec tallies; /* in the order of their IDs */
-    struct vec acl;
+    struct vec buffer;  /* for one value at a time */
 };
 
 /* ---- Each inode by itself ---- */
@@ -39,6 +39,7 @@ struct examination {
     bool tagged; /* applications arrange their own nodes as they like */
     struct fs *fs;
     struct tx *tx;
+    struct vec *buffer;
 };
 
 static int examine_edge(void *context, const struct edge *edge)
@@ -60,8 +61,9 @@ static int examine_edge(void *context, const struct edge *edge)
     exam->traits |= xattr_trait(name);
     TRY(node_watch(exam->fs->graph, exam->tx, edge->target, &value));
     if (value.size > FS_XATTR_VALUE_MAX)
-        exam->flaw = "an extended attribute is too large";
-    return 0;
+        return tx_damage(exam->tx, value.bytes_at, "inode", "an extended attribute is too large");
+    TRY(vec_reserve(exam->buffer, 1, value.size));
+    return value_read(exam->tx, &value, exam->buffer->items, "extended attribute");
 }
 
 static int examine_edges(struct examination *exam)
@@ -120,7 +122,8 @@ static int examine_by_type(struct examination *exam)
 /* Gives 1 for an s-node that is no inode. */
 static int examine(struct checker *checker, struct tx *tx, snode_id id, struct examination *exam)
 {
-    *exam = (struct examination){.fs = checker->fs, .tx = tx};
+    *exam = (struct examination){.fs = checker->fs, .tx = tx, .buffer = &checker->buffer};
+    exam->buffer->count = 0;
     int result = inode_load_any(checker->fs, tx, id, &exam->inode);
     if (result == -ESTALE)
         return 1;
@@ -131,7 +134,7 @@ static int examine(struct checker *checker, struct tx *tx, snode_id id, struct e
         result = examine_edges(exam);
     }
     if (result == 0)
-        result = examine_acls(exam, &checker->acl);
+        result = examine_acls(exam, exam->buffer);
     if (result == 0)
         result = examine_by_type(exam);
     if (result == -EIO && tx->damage.what)
@@ -300,6 +303,6 @@ int fs_check(struct fs *fs, struct audit *audit, struct report *report, struct f
     if (census)
         *census = checker.census;
     vec_free(&checker.tallies);
-    vec_free(&checker.acl);
+    vec_free(&checker.buffer);
     return result;
 }

@@ -79,11 +79,10 @@ static int inherit_acl(struct fs *fs, struct tx *tx, const struct inode *directo
 
 static int attach_target(struct fs *fs, struct tx *tx, struct inode *inode, const char *target)
 {
-    struct node_spec spec = {.owner = inode->snode.id, .size = strlen(target), .bytes = target};
-    struct node node;
-    inode->record.target_size = (uint16_t)spec.size;
-    TRY(node_create(fs->graph, tx, &spec, &node));
-    return edge_create(fs->graph, tx, PLAIN_EDGE(snode_node(spec.owner), EDGE_SYMLINK), node.id);
+    node_id node;
+    inode->record.target_size = (uint16_t)strlen(target);
+    TRY(value_create(fs, tx, inode->snode.id, target, inode->record.target_size, &node));
+    return edge_create(fs->graph, tx, PLAIN_EDGE(snode_node(inode->snode.id), EDGE_SYMLINK), node);
 }
 
 /* The caller stores the record. */
@@ -236,7 +235,7 @@ int inode_read_target(struct fs *fs, struct tx *tx, const struct inode *inode,
     if (result == -ENOENT || result == -ESTALE || (result == 0 && node.size != size))
         return tx_damage(tx, inode->snode.at, "symbolic link", "its target is lost");
     TRY(result);
-    TRY(node_read(tx, &node, 0, out, size));
+    TRY(value_read(tx, &node, out, "symbolic link"));
     out[size] = '\0';
     if (strlen(out) != size)
         return tx_damage(tx, node.bytes_at, "symbolic link", "its target holds a NUL");

@@ -34,4 +34,11 @@ struct inode_record {
 };
 static_assert(sizeof(struct inode_record) == SNODE_FS_SIZE, "the record fills its part");
 
+/* A symlink's target and an attribute's value are nodes whose tag is this checksum of their bytes.
+ */
+static inline uint32_t value_checksum(snode_id owner, const void *bytes, size_t size)
+{
+    return (uint32_t)hash_bytes(bytes, size, owner.v);
+}
+
 #endif

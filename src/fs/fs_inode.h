@@ -120,6 +120,11 @@ int inode_store_modified(struct tx *tx, struct inode *inode, struct timespec now
 void inode_accessed(struct fs *fs, const struct inode *inode);
 bool inode_wants_atime(const struct fs *fs, const struct inode *inode);
 
+/* The nodes that hold targets and attributes' values. value_read reads all of one. */
+int value_create(struct fs *fs, struct tx *tx, snode_id owner, const void *bytes, size_t size,
+                 node_id *out) MUST_CHECK;
+int value_read(struct tx *tx, const struct node *node, void *out, const char *what) MUST_CHECK;
+
 /* ---- Making inodes (create.c) ---- */
 
 int inode_make_root(struct fs *fs, struct tx *tx) MUST_CHECK;

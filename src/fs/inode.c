@@ -150,6 +150,26 @@ void fs_attr_to_stat(const struct fs_attr *attr, struct stat *out)
     };
 }
 
+int value_create(struct fs *fs, struct tx *tx, snode_id owner, const void *bytes, size_t size,
+                 node_id *out)
+{
+    struct node_spec spec = {
+        .owner = owner, .tag = value_checksum(owner, bytes, size), .size = size, .bytes = bytes};
+    struct node node;
+    TRY(node_create(fs->graph, tx, &spec, &node));
+    *out = node.id;
+    return 0;
+}
+
+int value_read(struct tx *tx, const struct node *node, void *out, const char *what)
+{
+    if (node->size > 0)
+        TRY(node_read(tx, node, 0, out, node->size));
+    if (value_checksum(node_owner(node->id), out, node->size) != node->tag)
+        return tx_damage(tx, node->bytes_at, what, "a value fails its checksum");
+    return 0;
+}
+
 /* ---- Times ---- */
 
 struct timespec fs_now(const struct fs *fs)

@@ -59,11 +59,9 @@ static int xattr_find(struct fs *fs, struct tx *tx, const struct inode *inode, s
 int xattr_put(struct fs *fs, struct tx *tx, struct inode *inode, struct name name,
               const void *value, size_t size)
 {
-    struct node_spec spec = {.owner = inode->snode.id, .size = size, .bytes = value};
-    struct node node;
-    node_id old;
-    TRY(node_create(fs->graph, tx, &spec, &node));
-    TRY(edge_set(fs->graph, tx, XATTR_EDGE(inode, name), node.id, &old));
+    node_id node, old;
+    TRY(value_create(fs, tx, inode->snode.id, value, size, &node));
+    TRY(edge_set(fs->graph, tx, XATTR_EDGE(inode, name), node, &old));
     if (old.v)
         return node_delete(fs->graph, tx, old);
     inode->record.xattrs++;
@@ -95,7 +93,7 @@ int xattr_load_acl(struct fs *fs, struct tx *tx, const struct inode *inode, stru
     acl->count = 0;
     TRY(vec_reserve(acl, 1, node.size + 1));
     acl->count = node.size;
-    TRY(node_read(tx, &node, 0, acl->items, node.size));
+    TRY(value_read(tx, &node, acl->items, "ACL"));
     if (!acl_is_valid(acl->items, acl->count))
         return tx_damage(tx, node.bytes_at, "ACL", "its entries are impossible");
     return 0;
@@ -112,8 +110,8 @@ static int get_in(struct fs *fs, struct tx *tx, snode_id id, struct name name, v
     TRY(xattr_find(fs, tx, &inode, name, &node));
     if (capacity > 0 && capacity < node.size)
         return -ERANGE;
-    if (capacity > 0 && node.size > 0)
-        TRY(node_read(tx, &node, 0, out, node.size));
+    if (capacity > 0)
+        TRY(value_read(tx, &node, out, "extended attribute"));
     return (int)node.size;
 }
 
