@@ -1,0 +1,1 @@
+adapt_layer(names layer_graph PkgConfig::URCU)
