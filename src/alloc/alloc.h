@@ -110,6 +110,12 @@ int alloc_free_extent(struct alloc *alloc, struct tx *tx, struct extent extent) 
 int alloc_retag(struct alloc *alloc, struct tx *tx, struct extent extent, enum space_kind kind,
                 snode_id owner) MUST_CHECK;
 
+/*
+ * For tests that sweep failures: the nth allocation from now gives -ENOSPC, which is not tried
+ * again; 0 for none. Returns what was left of the count before, so 0 if that failure happened.
+ */
+uint64_t alloc_fail_nth(struct alloc *alloc, uint64_t nth);
+
 /* ---- Looking at space ---- */
 
 struct alloc_usage {
@@ -131,7 +137,8 @@ struct page_info {
 /* -EIO if that part of the map is damaged. */
 int alloc_page_info(struct alloc *alloc, pool_off at, struct page_info *info) MUST_CHECK;
 
-/* ---- Auditing: every layer claims the space that it uses, and the claims must equal the map ---- */
+/* ---- Auditing: every layer claims the space that it uses, and the claims must equal the map ----
+ */
 
 struct audit;
 

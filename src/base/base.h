@@ -158,7 +158,9 @@ bool rcu_inside(void);
 #endif
 #ifdef ADAPT_THREAD_SANITIZER
 void copy_racy(void *out, const void *from, size_t length);
+uint64_t load_racy(const uint64_t *word);
 #else
+#define load_racy(word) __atomic_load_n(word, __ATOMIC_ACQUIRE)
 #define copy_racy(out, from, length) ((void)__builtin_memcpy(out, from, length))
 #endif
 

@@ -18,9 +18,9 @@
  *      allocated space directly calls journal_checkpoint first.
  *
  * Locking
- *  Every piece of metadata is guarded by a key, and a transaction calls tx_lock on the key before it
- *  touches the piece. Keys may be taken in any order. A transaction that would have to wait out of
- *  order gets TX_RETRY, and its next attempt takes all the keys that it wanted in order, so there
+ *  Every piece of metadata is guarded by a key, and a transaction calls tx_lock on the key before
+ * it touches the piece. Keys may be taken in any order. A transaction that would have to wait out
+ * of order gets TX_RETRY, and its next attempt takes all the keys that it wanted in order, so there
  *  is no deadlock. A reading transaction takes no lock: it notes each key's version and runs again
  *  if one has changed. Hence the body of a transaction
  *   - may run several times, and has no effect outside the transaction except through tx_defer;
@@ -29,8 +29,8 @@
  *   - passes every error up. After an error from a tx_ call the transaction cannot commit.
  *
  *  The order of all locks in the project: locks of the layers above, keys, the checkpoint mutex,
- *  lanes in rising order, the allocator's stashes, the allocator's heap. A thread runs one writing
- *  transaction at a time.
+ *  lanes in rising order, the allocator's stashes, the allocator's heap. A thread starts no
+ *  transaction inside a writing one.
  */
 #ifndef ADAPT_JOURNAL_H
 #define ADAPT_JOURNAL_H
@@ -185,10 +185,21 @@ struct journal_space {
 
 int tx_note(struct tx *tx, const struct tx_note *note) MUST_CHECK;
 
+struct journal_record_info {
+    unsigned lane;
+    uint64_t sequence;
+    uint64_t bytes;
+    uint64_t stores;
+    uint64_t notes;
+};
+
 struct journal_options {
     unsigned commit_ms; /* on `file`, the age by which a commit is durable; 0 for 5 seconds */
     bool manual;        /* start no thread: checkpoints happen only on demand */
     bool salvage;       /* for the checker: go on past a damaged mark or record */
+    /* For the inspector: told of each record that recovery replays, lane by lane. May be NULL. */
+    void (*recovered)(void *context, const struct journal_record_info *record);
+    void *recovered_context;
 };
 
 int journal_format(struct pool *pool);
@@ -199,6 +210,14 @@ int journal_open(struct pool *pool, const struct journal_space *space,
 int journal_close(struct journal *journal);
 /* Frees the journal and leaves the pool as a killed process would. */
 void journal_drop(struct journal *journal);
+
+/*
+ * Reading from another process, on `dax` and `memory`. The owner passes on the descriptor, which
+ * shows its keys' versions and allows no more. An attached journal serves TX_READ alone, gives
+ * -EAGAIN where it would have to wait, and ends with journal_drop.
+ */
+int journal_keys_fd(const struct journal *journal);
+int journal_attach(struct pool *pool, int keys_fd, struct journal **out);
 
 /* Makes every commit that has returned durable. Free on `dax` and `memory`. */
 int journal_sync(struct journal *journal);
@@ -218,6 +237,8 @@ struct journal_stats {
     uint64_t record_bytes;
     uint64_t retries;
     uint64_t checkpoints;
+    uint64_t last_sequence;
+    uint64_t retired_sequence;
     uint64_t live_bytes;        /* in records that are not retired */
     uint64_t damage_seen;       /* reads that met a damaged structure */
     uint64_t recovered_records; /* replayed when the pool was opened */
@@ -225,5 +246,14 @@ struct journal_stats {
     bool salvaged;              /* whether opening it met a damaged mark or record */
 };
 void journal_stats(struct journal *journal, struct journal_stats *stats);
+
+struct journal_lane_info {
+    pool_off at;
+    uint64_t size;
+    uint64_t live_bytes;
+    uint64_t live_records;
+};
+/* `number` is below the superblock's lane_count. */
+void journal_lane_info(struct journal *journal, unsigned number, struct journal_lane_info *info);
 
 #endif

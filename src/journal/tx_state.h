@@ -52,6 +52,7 @@ struct tx_deferred {
 
 struct tx_savepoint {
     size_t lines, undo, data, notes, deferred, outer_lines;
+    int error;
 };
 
 struct tx {
@@ -61,8 +62,8 @@ struct tx {
     int error; /* once set, the attempt cannot commit */
     unsigned attempts;
     unsigned reclaims;
-    unsigned lane; /* plus one; 0 until it is needed */
-    uint32_t id;   /* marks the stripes that this transaction holds */
+    unsigned lane;   /* plus one; 0 until it is needed */
+    uint64_t faults; /* pool_faults when this attempt began */
     uint32_t highest_held;
     uint32_t contended; /* the stripe that ended this attempt, plus one */
     bool pessimistic;   /* watching has failed too often, so watches lock */

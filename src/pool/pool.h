@@ -69,7 +69,8 @@ struct pool {
     uint64_t alignment; /* at which parts of the pool can be mapped again elsewhere */
     enum pool_medium medium;
     int fd;
-    int failure; /* read it with pool_failure */
+    int failure;     /* read it with pool_failure */
+    uint64_t faults; /* read it with pool_faults */
     uint8_t boot_id[16];
     struct pool_super super;
     struct pool_options options;
@@ -94,6 +95,8 @@ int pool_open(const char *path, const struct pool_options *options, struct pool 
 void pool_announce_close(struct pool *pool);
 void pool_close(struct pool *pool);
 
+/* The pool's path, escaped for messages. */
+const char *pool_name(const struct pool *pool);
 const char *pool_medium_name(enum pool_medium medium);
 
 /* Reports a damaged or outdated superblock. pool_publish writes both afresh. */
@@ -156,9 +159,26 @@ static inline int pool_failure(const struct pool *pool)
 }
 
 /*
- * For a SIGBUS handler. If the address is in the pool, puts zeros in place of the lost page so that
+ * For a SIGBUS handler. If the address is in the pool, puts a stand-in over the lost page so that
  * the access can finish, fails the pool and returns true. Async-signal-safe.
  */
 bool pool_absorb_fault(struct pool *pool, const void *address);
+
+/* Logs the lost pages and takes their stand-ins away, so that the next access faults again. */
+void pool_clear_faults(struct pool *pool);
+
+/* The low half counts the stand-ins in place, and the high half their comings and goings. */
+#define POOL_FAULT_EVENT ((uint64_t)1 << 32)
+
+static inline uint64_t pool_faults(const struct pool *pool)
+{
+    return __atomic_load_n(&pool->faults, __ATOMIC_ACQUIRE);
+}
+
+/* Whether an access since pool_faults gave `before` may have met a stand-in. */
+static inline bool pool_faulted_since(const struct pool *pool, uint64_t before)
+{
+    return before % POOL_FAULT_EVENT != 0 || pool_faults(pool) != before;
+}
 
 #endif

@@ -58,6 +58,13 @@ struct pool_super {
 };
 static_assert(sizeof(struct pool_super) == 512, "the superblock is one sector");
 
+uint64_t pool_super_checksum(const struct pool_super *super);
+
+static inline uint64_t pool_lanes_end(const struct pool_super *super)
+{
+    return POOL_LANES_AT + super->lane_count * super->lane_size;
+}
+
 /* The space that the allocator's map takes: a word per chunk, then two words per page. */
 static inline uint64_t pool_summary_size(uint64_t pool_size)
 {

@@ -1,0 +1,157 @@
+/* The three phases of a commit. */
+#include "journal_private.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* Where a record of this size would go, or UINT64_MAX if the lane is too full. */
+static uint64_t place_in(const struct journal *journal, const struct lane *lane, uint64_t size)
+{
+    uint64_t position = __atomic_load_n(&lane->head, __ATOMIC_RELAXED);
+    if ((position & (journal->lane_size - 1)) + size > journal->lane_size)
+        position = round_up(position, journal->lane_size);
+    uint64_t tail = __atomic_load_n(&lane->tail, __ATOMIC_ACQUIRE);
+    return position + size - tail <= journal->lane_size ? position : UINT64_MAX;
+}
+
+/* Locks the thread's own lane or, rather than wait for a checkpoint, the next that has room. */
+static int lock_lane(struct tx *tx, uint64_t size, unsigned *number, uint64_t *position)
+{
+    struct journal *journal = tx->journal;
+    for (;;) {
+        for (unsigned step = 0; step < journal->lane_count; step++) {
+            *number = (tx_lane(tx) + step) % journal->lane_count;
+            struct lane *lane = &journal->lanes[*number];
+            if (place_in(journal, lane, size) == UINT64_MAX)
+                continue;
+            pthread_mutex_lock(&lane->mutex);
+            *position = place_in(journal, lane, size);
+            if (*position == UINT64_MAX) {
+                pthread_mutex_unlock(&lane->mutex);
+                continue;
+            }
+            /* A checkpoint on `file` costs four syncs, so there it waits for half of all lanes. */
+            uint64_t live = *position - __atomic_load_n(&lane->tail, __ATOMIC_RELAXED);
+            if (tx->pool->medium == POOL_FILE ? step >= journal->lane_count / 2
+                                              : live > journal->lane_size / 2)
+                journal_hurry(journal);
+            return 0;
+        }
+        TRY(journal_checkpoint(journal));
+    }
+}
+
+static void write_record(struct tx *tx, unsigned number, uint64_t position, size_t size)
+{
+    struct journal *journal = tx->journal;
+    struct lane *lane = &journal->lanes[number];
+    struct record_head *head = (struct record_head *)lane->staging;
+    uint64_t padded = round_up(size, POOL_LINE);
+    memset((char *)head + size, 0, padded - size);
+    *head = (struct record_head){
+        .position = position,
+        .sequence = __atomic_add_fetch(&journal->sequence, 1, __ATOMIC_RELAXED),
+        .size = (uint32_t)size,
+        .lane = number,
+    };
+    head->checksum = record_checksum(journal->seed, head, size);
+
+    /* A crash here leaves no record, and new data in space that is still free. */
+    if (tx->filled)
+        pool_fence(tx->pool, POINT_NEW_DATA);
+    pool_off at = lane_offset(journal, number, position);
+    if (tx->pool->medium == POOL_FILE) {
+        memcpy(tx->pool->data + at.v, head, padded);
+        pool_flush(tx->pool, at, padded);
+    } else {
+        (void)pool_write(tx->pool, at, head, padded); /* a copy into a mapping, which cannot fail */
+    }
+    /* A crash here leaves the record whole, torn or absent, and nothing changed in place. */
+    pool_fence(tx->pool, POINT_RECORD);
+
+    __atomic_store_n(&lane->head, position + padded, __ATOMIC_RELAXED);
+    __atomic_store_n(&lane->commits, lane->commits + 1, __ATOMIC_RELAXED);
+    __atomic_store_n(&lane->record_bytes, lane->record_bytes + padded, __ATOMIC_RELAXED);
+}
+
+/* Nothing is flushed here: the record covers these stores until a checkpoint flushes them. */
+static void apply(struct tx *tx)
+{
+    const struct journal_space *space = &tx->journal->space;
+    keys_advance(tx);
+    const struct tx_line *lines = tx->lines.items;
+    for (size_t i = 0; i < tx->lines.count; i++)
+        store_words(tx->pool->meta + entry_offset(lines[i].tag).v, lines[i].tag & ENTRY_MASK,
+                    lines[i].words);
+    const struct tx_data *data = tx->data.items;
+    for (size_t i = 0; i < tx->data.count; i++) {
+        if (data[i].from)
+            memcpy(tx->pool->data + data[i].at.v, data[i].from, data[i].size);
+        else
+            memset(tx->pool->data + data[i].at.v, 0, data[i].size);
+    }
+    const struct tx_deferred *calls = tx->deferred.items;
+    for (size_t i = 0; i < tx->deferred.count; i++)
+        calls[i].run(calls[i].context, calls[i].value, true);
+    keys_advance(tx);
+
+    const struct tx_note *notes = tx->notes.items;
+    for (size_t i = 0; i < tx->notes.count; i++)
+        space->ended(space->context, &notes[i], true);
+    tx->data.count = tx->deferred.count = tx->notes.count = 0;
+}
+
+/* `references`, if there are any, stand for entries that were too many for a record. */
+static int commit_record(struct tx *tx, size_t size, const struct vec *references)
+{
+    unsigned number = 0;
+    uint64_t position = 0;
+    TRY(lock_lane(tx, round_up(size, POOL_LINE), &number, &position));
+    struct lane *lane = &tx->journal->lanes[number];
+    uint64_t *entries = lane->staging + sizeof(struct record_head) / sizeof(uint64_t);
+    if (references->count > 0)
+        memcpy(entries, references->items, references->count * sizeof(uint64_t));
+    else
+        record_encode(tx, entries);
+    write_record(tx, number, position, size);
+    bool lost = pool_faulted_since(tx->pool, tx->faults);
+    if (!lost)
+        apply(tx);
+    pthread_mutex_unlock(&lane->mutex);
+    if (!lost && !pool_faulted_since(tx->pool, tx->faults))
+        return 0;
+    pool_clear_faults(tx->pool);
+    return -EIO;
+}
+
+static int commit_spilled(struct tx *tx)
+{
+    struct vec references = {0};
+    int result = record_spill(tx, &references);
+    size_t size = sizeof(struct record_head) + references.count * sizeof(uint64_t);
+    if (result == 0)
+        result = size <= RECORD_MAX ? commit_record(tx, size, &references) : -ENOSPC;
+    vec_free(&references);
+    return result;
+}
+
+int tx_commit(struct tx *tx)
+{
+    struct journal *journal = tx->journal;
+    size_t size = record_size(tx);
+    if (size == sizeof(struct record_head)) {
+        if (tx->deferred.count > 0)
+            apply(tx);
+        if (!tx->filled)
+            return 0;
+        /* A crash here leaves some of the bytes written, which nothing relies on yet. */
+        pool_fence(tx->pool, POINT_NEW_DATA);
+        __atomic_store_n(&journal->unsynced, true, __ATOMIC_SEQ_CST);
+    } else if (tx->pool->options.inspect || pool_failure(tx->pool)) {
+        return -EROFS;
+    } else {
+        TRY(size <= RECORD_MAX ? commit_record(tx, size, &(struct vec){0}) : commit_spilled(tx));
+    }
+    timer_arm(journal);
+    return 0;
+}
