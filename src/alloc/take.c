@@ -58,9 +58,9 @@ static int note_taken(struct alloc *alloc, struct tx *tx, const struct tx_note *
     return result;
 }
 
-static int may_allocate(struct alloc *alloc)
+static int may_allocate(struct alloc *alloc, const struct tx *tx)
 {
-    if (alloc->pool->options.inspect || pool_failure(alloc->pool))
+    if (!tx_may_write(tx))
         return -EROFS;
     if (__atomic_load_n(&alloc->fail_countdown, __ATOMIC_RELAXED) == 0 ||
         __atomic_sub_fetch(&alloc->fail_countdown, 1, __ATOMIC_RELAXED) != 0)
@@ -75,7 +75,7 @@ int alloc_extent(struct alloc *alloc, struct tx *tx, const struct extent_wish *w
     struct run run;
     assert(wish->min_pages >= 1 && wish->min_pages <= wish->pages);
     assert(kind > SPACE_SLAB && kind < SPACE_KINDS);
-    TRY(may_allocate(alloc));
+    TRY(may_allocate(alloc, tx));
     bool small = wish->pages <= STASH_REQUEST_MAX && !wish->large;
     if (!(small && take_from_stash(alloc, tx, wish, kind, &run)) &&
         !take_from_heap(alloc, *wish, tx->may_use_reserve, false, &run))
@@ -161,7 +161,7 @@ int alloc_object(struct alloc *alloc, struct tx *tx, uint64_t size, enum space_k
         return 0;
     }
     unsigned lines = slab_lines(size);
-    TRY(may_allocate(alloc));
+    TRY(may_allocate(alloc, tx));
     TRY(take_small(alloc, tx, lines, kind, at));
     struct tx_note note = {at->v, lines, 0, NOTE_TAKE_OBJECT, (uint8_t)kind, {0}};
     return note_taken(alloc, tx, &note);

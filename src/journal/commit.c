@@ -135,6 +135,34 @@ static int commit_spilled(struct tx *tx)
     return result;
 }
 
+/* With no record and no checkpoint to follow, the notes go straight to the map. */
+static int commit_privately(struct tx *tx)
+{
+    const struct journal_space *space = &tx->journal->space;
+    const struct tx_line *lines = tx->lines.items;
+    const struct tx_data *data = tx->data.items;
+    const struct tx_note *notes = tx->notes.items;
+    size_t note_count = tx->notes.count;
+    for (size_t i = 0; i < tx->lines.count; i++)
+        TRY(pool_prepare_store(tx->pool, entry_offset(lines[i].tag), POOL_LINE));
+    for (size_t i = 0; i < tx->data.count; i++)
+        TRY(pool_prepare_store(tx->pool, data[i].at, data[i].size));
+    apply(tx);
+    for (size_t i = 0; i < note_count; i++)
+        TRY(space->replay(space->context, &notes[i]));
+    return space->settle(space->context);
+}
+
+void journal_allow_private_commits(struct journal *journal, bool allow)
+{
+    journal->private_commits = allow;
+}
+
+bool tx_may_write(const struct tx *tx)
+{
+    return !pool_failure(tx->pool) && (!tx->pool->options.inspect || tx->journal->private_commits);
+}
+
 int tx_commit(struct tx *tx)
 {
     struct journal *journal = tx->journal;
@@ -147,8 +175,10 @@ int tx_commit(struct tx *tx)
         /* A crash here leaves some of the bytes written, which nothing relies on yet. */
         pool_fence(tx->pool, POINT_NEW_DATA);
         __atomic_store_n(&journal->unsynced, true, __ATOMIC_SEQ_CST);
-    } else if (tx->pool->options.inspect || pool_failure(tx->pool)) {
+    } else if (!tx_may_write(tx)) {
         return -EROFS;
+    } else if (tx->pool->options.inspect) {
+        return commit_privately(tx);
     } else {
         TRY(size <= RECORD_MAX ? commit_record(tx, size, &(struct vec){0}) : commit_spilled(tx));
     }

@@ -6,7 +6,7 @@
 static int check_target(struct tx *tx, pool_off at, size_t size)
 {
     assert(tx->mode == TX_WRITING);
-    if (tx->pool->options.inspect || pool_failure(tx->pool))
+    if (!tx_may_write(tx))
         return tx_fail(tx, -EROFS);
     if (at.v < tx->journal->first_storable || !pool_holds(tx->pool, at, size))
         return tx_damage(tx, at, "place to write to", "it lies outside the heap");
@@ -50,7 +50,7 @@ int tx_fill(struct tx *tx, pool_off at, const void *from, size_t size)
 
 int tx_store_data(struct tx *tx, pool_off at, const void *from, size_t size)
 {
-    assert(tx->pool->medium != POOL_FILE);
+    assert(tx->pool->meta == tx->pool->data);
     TRY(check_target(tx, at, size));
     if (size == 0)
         return 0;

@@ -150,6 +150,9 @@ int tx_store_data(struct tx *tx, pool_off at, const void *from, size_t size) MUS
  */
 int tx_defer(struct tx *tx, tx_deferred_fn *run, void *context, uint64_t value) MUST_CHECK;
 
+/* False if the pool has failed, or is open for inspection without private commits. */
+bool tx_may_write(const struct tx *tx);
+
 /* Lets this transaction use the space held back so that a full pool can still delete. */
 static inline void tx_use_reserve(struct tx *tx)
 {
@@ -218,6 +221,12 @@ void journal_drop(struct journal *journal);
  */
 int journal_keys_fd(const struct journal *journal);
 int journal_attach(struct pool *pool, int keys_fd, struct journal **out);
+
+/*
+ * In a pool opened for inspection, lets one thread's commits change the private view, so that the
+ * layers above can run their own recovery as the journal has run its.
+ */
+void journal_allow_private_commits(struct journal *journal, bool allow);
 
 /* Makes every commit that has returned durable. Free on `dax` and `memory`. */
 int journal_sync(struct journal *journal);

@@ -42,6 +42,7 @@ struct journal {
     struct stripe *stripes;
     int stripes_fd;
     bool attached; /* to the stripes of another process, which owns the pool */
+    bool private_commits;
     bool has_lane_key;
     pthread_key_t lane_key;
     unsigned threads_seen;

@@ -16,6 +16,7 @@
 #define SPINS 200U
 #define ATTACHED_YIELDS 20U
 #define RECENT_WATCHES 8U
+#define MANY_WATCHES 256U
 
 static int map_stripes(struct journal *journal, int protection, int flags, int fd)
 {
@@ -115,6 +116,23 @@ static int take(struct tx *tx, uint32_t index)
     return 0;
 }
 
+/* Keeps the first watch of each stripe, so that a long transaction's list stays bounded. */
+static void drop_repeated_watches(struct tx *tx)
+{
+    uint64_t seen[STRIPES / 64] = {0};
+    struct tx_watched *watched = tx->watched.items;
+    size_t kept = 0;
+    for (size_t i = 0; i < tx->watched.count; i++) {
+        uint64_t bit = (uint64_t)1 << (watched[i].stripe % 64);
+        if (!(seen[watched[i].stripe / 64] & bit))
+            watched[kept++] = watched[i];
+        seen[watched[i].stripe / 64] |= bit;
+    }
+    tx->watched.count = kept;
+    /* Room for as many again, or this would run at every watch. A failure shows in the caller. */
+    (void)!vec_reserve(&tx->watched, sizeof *watched, kept);
+}
+
 static int watch(struct tx *tx, uint32_t index)
 {
     const struct tx_watched *watched = tx->watched.items;
@@ -135,6 +153,8 @@ static int watch(struct tx *tx, uint32_t index)
             sched_yield();
         version = __atomic_load_n(&stripe->version, __ATOMIC_ACQUIRE);
     }
+    if (count == tx->watched.capacity && count >= MANY_WATCHES)
+        drop_repeated_watches(tx);
     struct tx_watched *added = vec_append(&tx->watched, sizeof *added, 1);
     if (!added)
         return tx_fail(tx, -ENOMEM);
