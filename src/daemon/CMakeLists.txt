@@ -1,0 +1,2 @@
+adapt_layer(daemon layer_fs layer_control)
+target_link_libraries(layer_daemon PRIVATE PkgConfig::FUSE PkgConfig::JSONC)

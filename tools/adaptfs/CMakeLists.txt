@@ -1,0 +1,1 @@
+adapt_program(adaptfs main.c layer_daemon layer_cli)
