@@ -279,6 +279,29 @@ typedef int edge_visitor(void *context, const struct edge *edge);
 int edge_list(struct graph *graph, struct tx *tx, const struct edge_range *range,
               edge_visitor *visit, void *context) MUST_CHECK;
 
+/* ---- Collecting nodes that nothing leads to ---- */
+
+/*
+ * Deletes those of the `candidates` (node_id) that no edge leads to, and what only they led to, and
+ * empties the array. A long cascade is put off, and its s-node appended to `unfinished` (snode_id).
+ */
+int graph_collect(struct graph *graph, struct tx *tx, struct vec *candidates,
+                  struct vec *unfinished) MUST_CHECK;
+
+/*
+ * Removes an s-node's links and leaves the rest to graph_finish. -EBUSY if other edges lead to it.
+ */
+int snode_discard(struct graph *graph, struct tx *tx, snode_id id) MUST_CHECK;
+
+/* Does an s-node's TODO_COLLECT or TODO_DISCARD in bounded transactions. `stop` may be NULL. */
+int graph_finish(struct graph *graph, snode_id id, const bool *stop) MUST_CHECK;
+
+/*
+ * Collects the nodes that cannot be reached from their s-node, rings included, and adds their
+ * number to `found`. Runs transactions of its own. If there are any, it reads the allocator's map.
+ */
+int graph_sweep(struct graph *graph, snode_id id, uint64_t *found) MUST_CHECK;
+
 /* ---- Named edge types ---- */
 
 #define EDGE_TYPE_NAME_MAX 255

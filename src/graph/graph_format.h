@@ -66,6 +66,7 @@ enum todo_reason {
     TODO_WIPE = 8,     /* has space to overwrite */
     TODO_LEASE = 16,   /* a direct client has a log for it */
     TODO_COLLECT = 32, /* has unattached nodes, on EDGE_GARBAGE edges */
+    TODO_DISCARD = 64, /* an application's s-node that goes with all that it holds */
     TODO_ANY = 255,
 };
 
@@ -101,6 +102,7 @@ enum node_flag {
     NODE_APPLICATION = 1,
     NODE_SCATTERED = 2, /* the body is a chain of extent lists */
     NODE_ROOMY = 4,     /* the body has room to grow */
+    NODE_IN_FILE = 8,   /* an application's node that an inode owns; only a link leaves it */
 };
 
 struct node_header {

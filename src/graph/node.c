@@ -68,24 +68,35 @@ static int header_read(struct tx *tx, node_id id, bool trusted, struct node *out
     return fault ? tx_damage(tx, at, "node", fault) : 0;
 }
 
+/*
+ * A header that this transaction has stored is locked already, or new and so out of everyone's
+ * reach. Taking no key for new nodes lets large batches run side by side.
+ */
+static int take_key(struct tx *tx, node_id id, bool lock)
+{
+    if (tx->mode == TX_WRITING && !tx_peek(tx, node_offset(id), sizeof(uint64_t)))
+        return 0;
+    return lock ? tx_lock(tx, KEY_NODE, id.v) : tx_watch(tx, KEY_NODE, id.v);
+}
+
 int node_load(struct graph *graph, struct tx *tx, node_id id, struct node *out)
 {
     (void)graph;
-    TRY(tx_lock(tx, KEY_NODE, id.v));
+    TRY(take_key(tx, id, true));
     return header_read(tx, id, true, out);
 }
 
 int node_watch(struct graph *graph, struct tx *tx, node_id id, struct node *out)
 {
     (void)graph;
-    TRY(tx_watch(tx, KEY_NODE, id.v));
+    TRY(take_key(tx, id, false));
     return header_read(tx, id, true, out);
 }
 
 int node_probe(struct graph *graph, struct tx *tx, node_id id, bool lock, struct node *out)
 {
     (void)graph;
-    TRY(lock ? tx_lock(tx, KEY_NODE, id.v) : tx_watch(tx, KEY_NODE, id.v));
+    TRY(take_key(tx, id, lock));
     return header_read(tx, id, false, out);
 }
 
@@ -137,7 +148,6 @@ int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec
     pool_off at;
     TRY(alloc_object(graph->store->alloc, tx, home_size, SPACE_NODE, spec->owner, &at));
     node_id id = node_at(spec->owner, at);
-    TRY(tx_lock(tx, KEY_NODE, id.v));
     *out = (struct node){
         .id = id,
         .tag = spec->tag,
@@ -147,6 +157,8 @@ int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec
         .home_size = (uint32_t)home_size,
         .bytes_at = node_inline_at(id),
     };
+    if (spec->application && owner.head.kind == SNODE_INODE)
+        out->flags |= NODE_IN_FILE;
     if (!is_inline)
         TRY(body_allocate(graph, tx, out));
     TRY(node_pieces(tx, out, 0, spec->size,
@@ -244,7 +256,7 @@ int node_resize(struct graph *graph, struct tx *tx, node_id id, uint64_t size, s
         return node_store(tx, out);
     }
 
-    out->flags &= NODE_APPLICATION;
+    out->flags &= (uint8_t) ~(NODE_SCATTERED | NODE_ROOMY);
     if (fits_home) {
         out->bytes_at = node_inline_at(id);
         TRY(move_home(tx, &old, out));
