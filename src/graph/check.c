@@ -274,8 +274,8 @@ static int check_all(struct check *check)
 {
     struct graph *graph = check->graph;
     audit_object(check->audit, graph->roots, GRAPH_ROOTS_SIZE, SPACE_SNODES, SNODE(0));
-    TRY(table_walk(
-        &(struct table_walk){graph, check->report, check->audit, count_edge, check, {0}}));
+    TRY(edge_table_walk(
+        &(struct edge_table_walk){graph, check->report, check->audit, count_edge, check, {0}}));
     TRY(graph_walk_nodes(graph, check->report, check_node, check));
     TRY(check_hidden_nodes(check));
     check_snodes(check);

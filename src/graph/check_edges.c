@@ -12,12 +12,12 @@ struct perch {
     unsigned first, count;
 };
 
-static void complain(struct table_walk *walk, pool_off at, const char *fault)
+static void complain(struct edge_table_walk *walk, pool_off at, const char *fault)
 {
     report_problem(walk->report, "edge table at %#" PRIx64 ": %s", at.v, fault);
 }
 
-static void claim(struct table_walk *walk, pool_off at, uint64_t size)
+static void claim(struct edge_table_walk *walk, pool_off at, uint64_t size)
 {
     walk->shape.bytes += alloc_capacity(size);
     if (walk->audit)
@@ -43,7 +43,7 @@ static const char *placement_fault(const struct perch *perch, const struct posit
     return NULL;
 }
 
-static int walk_entry(struct table_walk *walk, pool_off at, const struct edge_entry *entry)
+static int walk_entry(struct edge_table_walk *walk, pool_off at, const struct edge_entry *entry)
 {
     struct graph *graph = walk->graph;
     uint8_t key[EDGE_KEY_MAX];
@@ -69,7 +69,7 @@ struct bucket_copy {
 };
 
 /* Puts a sound entry in its place in the order, or says what is wrong with it. */
-static const char *copy_entry(struct table_walk *walk, const struct perch *perch, pool_off at,
+static const char *copy_entry(struct edge_table_walk *walk, const struct perch *perch, pool_off at,
                               uint8_t print, unsigned index, struct bucket_copy *copy)
 {
     struct edge_entry *entry = &copy->entries[index];
@@ -77,7 +77,7 @@ static const char *copy_entry(struct table_walk *walk, const struct perch *perch
     if (!idle_unit(walk->graph, at, entry, sizeof(*entry)))
         return "an edge has the wrong checksum";
     *position = entry_position(walk->graph, entry);
-    const char *fault = entry_fault(walk->graph->pool, entry);
+    const char *fault = edge_entry_fault(walk->graph->pool, entry);
     if (fault || (fault = placement_fault(perch, position, entry, print)))
         return fault;
 
@@ -95,7 +95,7 @@ static const char *copy_entry(struct table_walk *walk, const struct perch *perch
     return NULL;
 }
 
-static int walk_bucket(struct table_walk *walk, const struct perch *perch, pool_off bucket)
+static int walk_bucket(struct edge_table_walk *walk, const struct perch *perch, pool_off bucket)
 {
     claim(walk, bucket, POOL_PAGE);
     walk->shape.buckets++;
@@ -127,18 +127,18 @@ static int walk_bucket(struct table_walk *walk, const struct perch *perch, pool_
 }
 
 /* A damaged slot reads as an empty one. */
-static uint64_t read_slot(struct table_walk *walk, uint64_t parent, pool_off at)
+static uint64_t read_slot(struct edge_table_walk *walk, uint64_t parent, pool_off at)
 {
     uint64_t slot;
     const char *fault = idle_word(walk->graph, at, &slot)
-                            ? slot_fault(walk->graph->pool, parent, slot)
+                            ? edge_slot_fault(walk->graph->pool, parent, slot)
                             : "a slot has the wrong check bits";
     if (fault)
         complain(walk, at, fault);
     return fault ? 0 : slot;
 }
 
-static const char *read_directory(struct table_walk *walk, const struct perch *perch,
+static const char *read_directory(struct edge_table_walk *walk, const struct perch *perch,
                                   uint64_t directory, struct position *prefix)
 {
     struct directory_head head;
@@ -147,12 +147,12 @@ static const char *read_directory(struct table_walk *walk, const struct perch *p
     *prefix = directory_prefix(&head);
     if (perch->count != 1 || !perch_holds(perch, prefix))
         return "a directory is misplaced";
-    return directory_fault(directory, &head);
+    return edge_directory_fault(directory, &head);
 }
 
 /* The recursion ends because each directory is for a later byte than its parent. */
 // NOLINTNEXTLINE(misc-no-recursion)
-static int walk_slot(struct table_walk *walk, const struct perch *perch, uint64_t slot)
+static int walk_slot(struct edge_table_walk *walk, const struct perch *perch, uint64_t slot)
 {
     if (slot_depth(slot) == 0)
         return slot ? walk_bucket(walk, perch, slot_target(slot)) : 0;
@@ -185,7 +185,7 @@ static int walk_slot(struct table_walk *walk, const struct perch *perch, uint64_
     return 0;
 }
 
-int table_walk(struct table_walk *walk)
+int edge_table_walk(struct edge_table_walk *walk)
 {
     int result = 0;
     for (unsigned shard = 0; shard < EDGE_SHARDS && result == 0; shard++) {
@@ -197,14 +197,14 @@ int table_walk(struct table_walk *walk)
 
 int graph_walk_edges(struct graph *graph, struct report *report, edge_visitor *visit, void *context)
 {
-    return table_walk(
-        &(struct table_walk){.graph = graph, .report = report, .visit = visit, .context = context});
+    return edge_table_walk(&(struct edge_table_walk){
+        .graph = graph, .report = report, .visit = visit, .context = context});
 }
 
 int graph_shape(struct graph *graph, struct report *report, struct graph_shape *shape)
 {
-    struct table_walk walk = {.graph = graph, .report = report};
-    int result = table_walk(&walk);
+    struct edge_table_walk walk = {.graph = graph, .report = report};
+    int result = edge_table_walk(&walk);
     *shape = walk.shape;
     return result;
 }

@@ -54,7 +54,7 @@ static int edge_find(struct graph *graph, struct tx *tx, const struct edge_name 
     struct entry_hint hint = entry_hint(&path->position, name->form);
     unsigned shard = position_shard(&path->position);
     TRY(lock ? tx_lock(tx, KEY_EDGES, shard) : tx_watch(tx, KEY_EDGES, shard));
-    TRY(path_find(graph, tx, path, hint.home));
+    TRY(edge_path_find(graph, tx, path, hint.home));
     if (path->bucket.v == 0)
         return -ENOENT;
 
@@ -65,7 +65,7 @@ static int edge_find(struct graph *graph, struct tx *tx, const struct edge_name 
             break;
         index = (size_t)(match - prints);
         search->index = (unsigned)index;
-        TRY(entry_load(tx, path->bucket, search->index, &search->entry));
+        TRY(edge_entry_load(tx, path->bucket, search->index, &search->entry));
         int found = entry_matches(tx, search, name);
         if (found != 0)
             return MIN(found, 0);
@@ -191,7 +191,7 @@ static int edge_insert(struct graph *graph, struct tx *tx, struct search *search
     };
     if (name->form == EDGE_KEYED)
         TRY(entry_set_key(graph, tx, &entry, name));
-    TRY(table_insert(graph, tx, &search->path, &entry));
+    TRY(edge_table_insert(graph, tx, &search->path, &entry));
     if (target.v == name->source.v)
         return end_count(tx, &ends[0], 1, 1);
     TRY(end_count(tx, &ends[0], 1, 0));
@@ -220,7 +220,7 @@ static int edge_remove(struct graph *graph, struct tx *tx, const struct edge_nam
     if (entry_key_is_apart(&search.entry))
         TRY(alloc_free_object(graph->store->alloc, tx, OFF(search.entry.key.apart.at),
                               search.entry.key_size));
-    return table_remove(graph, tx, &search.path, search.index);
+    return edge_table_remove(graph, tx, &search.path, search.index);
 }
 
 int edge_create(struct graph *graph, struct tx *tx, const struct edge_name *name, node_id target)

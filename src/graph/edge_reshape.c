@@ -25,7 +25,7 @@ static struct span path_slot(const struct graph *graph, const struct path *path,
 
 static int span_load(struct tx *tx, const struct span *span, unsigned index, uint64_t *slot)
 {
-    return slot_load(tx, span->directory, off_add(span->base, index * sizeof(uint64_t)), slot);
+    return edge_slot_load(tx, span->directory, off_add(span->base, index * sizeof(uint64_t)), slot);
 }
 
 static int span_set(struct tx *tx, struct span span, uint64_t slot)
@@ -123,10 +123,10 @@ static int directory_deepen(struct graph *graph, struct tx *tx, const struct pat
     unsigned copies = 1U << (draft.depth - slot_depth(old));
     for (unsigned i = 0; i < 1U << slot_depth(old); i++) {
         uint64_t slot;
-        TRY(slot_load(tx, old, directory_slot_at(old, i), &slot));
+        TRY(edge_slot_load(tx, old, directory_slot_at(old, i), &slot));
         if (slot_depth(slot)) {
             struct position prefix;
-            TRY(directory_load(tx, slot, &prefix));
+            TRY(edge_directory_load(tx, slot, &prefix));
             draft_place(&draft, &prefix, slot);
         } else {
             for (unsigned copy = 0; copy < copies; copy++)
@@ -146,7 +146,7 @@ static int part_from_prefixes(struct graph *graph, struct tx *tx, const struct p
         unsigned prefix_bits = 8 * slot_byte(directory);
         if (known_bits < prefix_bits) {
             struct position prefix;
-            TRY(directory_load(tx, directory, &prefix));
+            TRY(edge_directory_load(tx, directory, &prefix));
             unsigned bit = position_difference(&prefix, &path->position);
             if (bit < round_up(known_bits, 8)) {
                 TRY(directory_deepen(graph, tx, path, level - 1, bit));
@@ -174,7 +174,7 @@ static int directory_collapse(struct graph *graph, struct tx *tx, const struct p
     uint64_t child = 0;
     for (unsigned i = 0; i < 1U << slot_depth(directory); i++) {
         uint64_t slot;
-        TRY(slot_load(tx, directory, directory_slot_at(directory, i), &slot));
+        TRY(edge_slot_load(tx, directory, directory_slot_at(directory, i), &slot));
         if (slot && child && slot != child)
             return 0;
         child = slot ? slot : child;
@@ -220,7 +220,7 @@ static int split_survey(struct graph *graph, struct tx *tx, const struct path *p
     for (unsigned i = 0; i < BUCKET_ENTRIES; i++) {
         if (path->head.prints[i] == 0)
             continue;
-        TRY(entry_load(tx, path->bucket, i, &split->entries[i]));
+        TRY(edge_entry_load(tx, path->bucket, i, &split->entries[i]));
         split->positions[i] = entry_position(graph, &split->entries[i]);
         split->bit = MIN(split->bit, position_difference(&split->positions[i], &path->position));
     }
@@ -307,7 +307,8 @@ static int make_room(struct graph *graph, struct tx *tx, struct path *path, unsi
     return 1;
 }
 
-int table_insert(struct graph *graph, struct tx *tx, struct path *path, struct edge_entry *entry)
+int edge_table_insert(struct graph *graph, struct tx *tx, struct path *path,
+                      struct edge_entry *entry)
 {
     for (unsigned round = 0; round < INSERT_ROUNDS_MAX; round++) {
         int reshaped = make_room(graph, tx, path, entry->form);
@@ -316,7 +317,7 @@ int table_insert(struct graph *graph, struct tx *tx, struct path *path, struct e
             TRY(bucket_place(graph, tx, path->bucket, &path->head, entry));
             return tx_store(tx, path->bucket, &path->head, sizeof(path->head));
         }
-        TRY(path_find(graph, tx, path, 0));
+        TRY(edge_path_find(graph, tx, path, 0));
     }
     return tx_damage(tx, path->bucket, EDGE_TABLE_NAME, "splitting makes no room");
 }
@@ -336,7 +337,7 @@ static int bucket_merge(struct graph *graph, struct tx *tx, const struct path *p
         if (path->head.prints[i] == 0)
             continue;
         struct edge_entry entry;
-        TRY(entry_load(tx, path->bucket, i, &entry));
+        TRY(edge_entry_load(tx, path->bucket, i, &entry));
         TRY(bucket_place(graph, tx, slot_target(*buddy), &head, &entry));
     }
     TRY(tx_store(tx, slot_target(*buddy), &head, sizeof(head)));
@@ -344,7 +345,7 @@ static int bucket_merge(struct graph *graph, struct tx *tx, const struct path *p
     return 1;
 }
 
-int table_remove(struct graph *graph, struct tx *tx, struct path *path, unsigned index)
+int edge_table_remove(struct graph *graph, struct tx *tx, struct path *path, unsigned index)
 {
     path->head.prints[index] = 0;
     unsigned count = bucket_count(&path->head);

@@ -1,7 +1,7 @@
 /* Reading the edge table: its verifiers, the way to a position, and listings. */
 #include "edge_table.h"
 
-const char *slot_fault(const struct pool *pool, uint64_t parent, uint64_t slot)
+const char *edge_slot_fault(const struct pool *pool, uint64_t parent, uint64_t slot)
 {
     if (slot == 0)
         return NULL;
@@ -19,14 +19,14 @@ const char *slot_fault(const struct pool *pool, uint64_t parent, uint64_t slot)
     return NULL;
 }
 
-const char *directory_fault(uint64_t directory, const struct directory_head *head)
+const char *edge_directory_fault(uint64_t directory, const struct directory_head *head)
 {
     if (head->byte != slot_byte(directory) || head->depth != slot_depth(directory))
         return "a directory disagrees with its slot";
     return NULL;
 }
 
-const char *entry_fault(const struct pool *pool, const struct edge_entry *entry)
+const char *edge_entry_fault(const struct pool *pool, const struct edge_entry *entry)
 {
     if (entry->type == 0 || entry->form >= EDGE_FORMS)
         return "an edge's type or form is out of range";
@@ -39,27 +39,27 @@ const char *entry_fault(const struct pool *pool, const struct edge_entry *entry)
     return NULL;
 }
 
-int slot_load(struct tx *tx, uint64_t parent, pool_off at, uint64_t *slot)
+int edge_slot_load(struct tx *tx, uint64_t parent, pool_off at, uint64_t *slot)
 {
     TRY(tx_load_word(tx, at, slot, EDGE_TABLE_NAME));
-    const char *fault = slot_fault(tx->pool, parent, *slot);
+    const char *fault = edge_slot_fault(tx->pool, parent, *slot);
     return fault ? tx_damage(tx, at, EDGE_TABLE_NAME, fault) : 0;
 }
 
-int directory_load(struct tx *tx, uint64_t directory, struct position *prefix)
+int edge_directory_load(struct tx *tx, uint64_t directory, struct position *prefix)
 {
     struct directory_head head;
     TRY(tx_load(tx, slot_target(directory), &head, sizeof(head), EDGE_TABLE_NAME));
     *prefix = directory_prefix(&head);
-    const char *fault = directory_fault(directory, &head);
+    const char *fault = edge_directory_fault(directory, &head);
     return fault ? tx_damage(tx, slot_target(directory), EDGE_TABLE_NAME, fault) : 0;
 }
 
-int entry_load(struct tx *tx, pool_off bucket, unsigned index, struct edge_entry *entry)
+int edge_entry_load(struct tx *tx, pool_off bucket, unsigned index, struct edge_entry *entry)
 {
     pool_off at = bucket_entry_at(bucket, index);
     TRY(tx_load(tx, at, entry, sizeof(*entry), "edge"));
-    const char *fault = entry_fault(tx->pool, entry);
+    const char *fault = edge_entry_fault(tx->pool, entry);
     return fault ? tx_damage(tx, at, "edge", fault) : 0;
 }
 
@@ -92,15 +92,15 @@ unsigned bucket_count(const struct bucket_head *head)
     return count;
 }
 
-int path_find(struct graph *graph, struct tx *tx, struct path *path, unsigned home)
+int edge_path_find(struct graph *graph, struct tx *tx, struct path *path, unsigned home)
 {
     uint64_t slot;
     path->length = 0;
-    TRY(slot_load(tx, 0, shard_root_at(graph, position_shard(&path->position)), &slot));
+    TRY(edge_slot_load(tx, 0, shard_root_at(graph, position_shard(&path->position)), &slot));
     while (slot_depth(slot)) {
         uint64_t directory = path->directories[path->length++] = slot;
         unsigned index = directory_index(directory, &path->position);
-        TRY(slot_load(tx, directory, directory_slot_at(directory, index), &slot));
+        TRY(edge_slot_load(tx, directory, directory_slot_at(directory, index), &slot));
     }
     path->bucket = slot_target(slot);
     if (slot == 0)
@@ -140,7 +140,7 @@ static int list_bucket(struct listing *listing, pool_off bucket)
     for (unsigned i = 0; i < BUCKET_ENTRIES; i++) {
         if (head.prints[i] == 0)
             continue;
-        TRY(entry_load(listing->tx, bucket, i, &entries[i]));
+        TRY(edge_entry_load(listing->tx, bucket, i, &entries[i]));
         struct position position = entry_position(listing->graph, &entries[i]);
         if (position_compare(&position, &listing->first, POSITION_BYTES) < 0 ||
             position_compare(&position, &listing->last, POSITION_BYTES) > 0)
@@ -176,7 +176,7 @@ static int list_directory(struct listing *listing, uint64_t directory,
     int result = 0;
     for (uint64_t previous = 0, slot; index < end && result == 0; index++, previous = slot) {
         pool_off at = directory_slot_at(directory, index);
-        TRY(slot_load(listing->tx, directory, at, &slot));
+        TRY(edge_slot_load(listing->tx, directory, at, &slot));
         if (slot == 0 || slot == previous)
             continue;
         if (slot_depth(slot) == 0) {
@@ -184,7 +184,7 @@ static int list_directory(struct listing *listing, uint64_t directory,
             continue;
         }
         struct position inner;
-        TRY(directory_load(listing->tx, slot, &inner));
+        TRY(edge_directory_load(listing->tx, slot, &inner));
         if (!directory_routes(directory, prefix, index, &inner))
             return tx_damage(listing->tx, at, EDGE_TABLE_NAME, "a directory is misplaced");
         result = list_directory(listing, slot, &inner);
@@ -216,10 +216,10 @@ int edge_list(struct graph *graph, struct tx *tx, const struct edge_range *range
     unsigned shard = position_shard(&listing.first);
     uint64_t root;
     TRY(tx_watch(tx, KEY_EDGES, shard));
-    TRY(slot_load(tx, 0, shard_root_at(graph, shard), &root));
+    TRY(edge_slot_load(tx, 0, shard_root_at(graph, shard), &root));
     if (slot_depth(root) == 0)
         return root ? list_bucket(&listing, slot_target(root)) : 0;
     struct position prefix;
-    TRY(directory_load(tx, root, &prefix));
+    TRY(edge_directory_load(tx, root, &prefix));
     return list_directory(&listing, root, &prefix);
 }

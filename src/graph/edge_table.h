@@ -143,9 +143,9 @@ static inline struct position directory_prefix(const struct directory_head *head
 }
 
 /* Verifiers, which return what is wrong or NULL. `parent` is 0 for a shard's root. */
-const char *slot_fault(const struct pool *pool, uint64_t parent, uint64_t slot);
-const char *directory_fault(uint64_t directory, const struct directory_head *head);
-const char *entry_fault(const struct pool *pool, const struct edge_entry *entry);
+const char *edge_slot_fault(const struct pool *pool, uint64_t parent, uint64_t slot);
+const char *edge_directory_fault(uint64_t directory, const struct directory_head *head);
+const char *edge_entry_fault(const struct pool *pool, const struct edge_entry *entry);
 
 /* Whether `position` belongs in this slot of the directory with this prefix. */
 static inline bool directory_routes(uint64_t directory, const struct position *prefix,
@@ -155,9 +155,10 @@ static inline bool directory_routes(uint64_t directory, const struct position *p
            directory_index(directory, position) == index;
 }
 
-int slot_load(struct tx *tx, uint64_t parent, pool_off at, uint64_t *slot) MUST_CHECK;
-int directory_load(struct tx *tx, uint64_t directory, struct position *prefix) MUST_CHECK;
-int entry_load(struct tx *tx, pool_off bucket, unsigned index, struct edge_entry *entry) MUST_CHECK;
+int edge_slot_load(struct tx *tx, uint64_t parent, pool_off at, uint64_t *slot) MUST_CHECK;
+int edge_directory_load(struct tx *tx, uint64_t directory, struct position *prefix) MUST_CHECK;
+int edge_entry_load(struct tx *tx, pool_off bucket, unsigned index,
+                    struct edge_entry *entry) MUST_CHECK;
 
 /* ---- The way to a position ---- */
 
@@ -170,14 +171,15 @@ struct path {
 };
 
 /* The caller holds the shard's key. Prefixes are not compared: a wrong bucket just has no match. */
-int path_find(struct graph *graph, struct tx *tx, struct path *path, unsigned home) MUST_CHECK;
+int edge_path_find(struct graph *graph, struct tx *tx, struct path *path, unsigned home) MUST_CHECK;
 
 unsigned bucket_count(const struct bucket_head *head);
 
 /* `path` has been found for the entry's position, which is free. Both leave it outdated. */
-int table_insert(struct graph *graph, struct tx *tx, struct path *path,
-                 struct edge_entry *entry) MUST_CHECK;
-int table_remove(struct graph *graph, struct tx *tx, struct path *path, unsigned index) MUST_CHECK;
+int edge_table_insert(struct graph *graph, struct tx *tx, struct path *path,
+                      struct edge_entry *entry) MUST_CHECK;
+int edge_table_remove(struct graph *graph, struct tx *tx, struct path *path,
+                      unsigned index) MUST_CHECK;
 
 /* ---- Keys ---- */
 
@@ -202,7 +204,7 @@ int entry_edge(struct tx *tx, const struct edge_entry *entry, uint8_t buffer[sta
 
 /* ---- Walking an idle table (check_edges.c) ---- */
 
-struct table_walk {
+struct edge_table_walk {
     struct graph *graph;
     struct report *report;
     struct audit *audit; /* may be NULL, as may `visit` */
@@ -211,6 +213,6 @@ struct table_walk {
     struct graph_shape shape;
 };
 
-int table_walk(struct table_walk *walk) MUST_CHECK;
+int edge_table_walk(struct edge_table_walk *walk) MUST_CHECK;
 
 #endif
