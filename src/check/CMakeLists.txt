@@ -1,0 +1,1 @@
+adapt_layer(check layer_fs)
