@@ -5,7 +5,7 @@
 
 const char *names_move_name(enum names_move move)
 {
-    static const char *const words[MOVE_KINDS] = {"unknown", "positive split", "negative split",
+    static const char *const words[MOVE_KINDS] = {"unknown", "positive_split", "negative_split",
                                                   "merge", "inherit"};
     return words[(unsigned)move < MOVE_KINDS ? move : 0];
 }

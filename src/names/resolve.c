@@ -17,7 +17,8 @@ struct resolver {
 
     struct spot origin; /* the directory from which this stretch of the path is keyed */
     unsigned first;     /* the name that is looked up in it */
-    unsigned probed;
+    unsigned probed;    /* the last name of the prefix that is sought */
+    unsigned probes;
     struct spot found;
     struct slot found_parent;
 };
@@ -96,6 +97,7 @@ static int match_prefix(void *context, slot_no slot)
 static int probe(struct resolver *resolver, unsigned last)
 {
     resolver->probed = last;
+    resolver->probes++;
     return hash_probe(&resolver->origin.area, resolver->keys[last], match_prefix, resolver);
 }
 
@@ -197,6 +199,7 @@ int names_resolve(struct names *names, struct tx *tx, snode_id directory, const 
 {
     struct resolver resolver;
     resolver.path = path;
+    resolver.probes = 0;
     *out = (struct names_reach){.entry = {directory, DT_DIR}, .gate = GATE_OPEN};
     cut_window(&resolver, names, 0, length);
 
@@ -205,6 +208,7 @@ int names_resolve(struct names *names, struct tx *tx, snode_id directory, const 
     while (more > 0)
         more = advance(names, tx, &resolver, length, out);
     rcu_leave();
+    out->probes = resolver.probes;
     if (more == 0 && out->length > 0)
         heat_touch(names, tx, out->parent, resolver.found.area.id, false);
     return more;
