@@ -93,10 +93,10 @@ static void retire_file(void *context, uint64_t file, bool committed)
     if (!committed)
         return;
     /* A builder publishes its region and then validates, so one that is not seen here will fail. */
-    if (!region_in(regions, slot)) {
-        __atomic_store_n(&regions->heat[slot], 0, __ATOMIC_RELAXED);
+    /* The exchange also orders the commit's versions before the look at the slot. */
+    (void)__atomic_exchange_n(&regions->heat[slot], 0, __ATOMIC_SEQ_CST);
+    if (!region_in(regions, slot))
         return;
-    }
     pthread_mutex_lock(&regions->mutex);
     if (regions->slots[slot] && regions->slots[slot]->file.v == file)
         retire_slot(regions, slot);

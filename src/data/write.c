@@ -54,6 +54,9 @@ static int write_unwritten(const struct write *write, const struct data_run *old
 {
     struct data_run run = *old;
     run.state = DATA_WRITTEN;
+    /* Space was promised, so the tables may come out of the reserve if nothing else follows. */
+    if (run_end(old) * POOL_PAGE >= write->end)
+        tx_use_reserve(write->file->tx);
     TRY(fill_run(write, &run, WAY_FRESH));
     return map_replace(write->file, old, &run);
 }
@@ -148,6 +151,10 @@ int data_write(struct data *data, struct tx *tx, snode_id id, uint64_t offset, c
     if (result != 0 || length == 0)
         return result;
     TRY(write_range(&file, offset, from, length));
+    /* A large record borrows space for a moment, which an overwrite must get even in a full pool.
+     */
+    if (file.map.pages == file.saved.pages)
+        tx_use_reserve(tx);
     return file_save(&file);
 }
 
