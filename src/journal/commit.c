@@ -114,6 +114,9 @@ static int commit_record(struct tx *tx, size_t size, const struct vec *reference
     else
         record_encode(tx, entries);
     write_record(tx, number, position, size);
+    if (references->count > 0)
+        __atomic_store_n(&lane->record_bytes, lane->record_bytes + record_size(tx),
+                         __ATOMIC_RELAXED);
     bool lost = pool_faulted_since(tx->pool, tx->faults);
     if (!lost)
         apply(tx);

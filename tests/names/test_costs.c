@@ -38,7 +38,7 @@ static void renaming_a_root_rewrites_nothing_inside(void **state)
 
     struct cost inner = rename_cost(&tree, FS_ROOT, "d", FS_ROOT, "e");
     assert_int_equal(inner.entries, 1001);
-    assert_true(inner.journal_bytes > 1001 * sizeof(uint64_t));
+    assert_true(inner.journal_bytes > 1001 * sizeof(struct slot));
 
     tree_move(&tree, MOVE_POSITIVE_SPLIT, directory);
     struct cost root = rename_cost(&tree, FS_ROOT, "e", FS_ROOT, "f");
