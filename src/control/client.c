@@ -1,6 +1,5 @@
 /* The client: finding the daemon behind a file, checking who it is, and calling it. */
 #include <string.h>
-#include <sys/stat.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
@@ -44,11 +43,9 @@ static int explain_unreachable(const struct target *target, int code, struct err
 
 static int find_address(struct target *target, struct control_address *address, struct error *error)
 {
-    struct stat status;
-
-    if ((target->fd >= 0 ? fstat(target->fd, &status) : stat(target->name, &status)) < 0)
-        return explain_unreachable(target, -errno, error);
-    target->device = status.st_dev;
+    int result = control_device_of(target->fd, target->name, &target->device);
+    if (result < 0)
+        return explain_unreachable(target, result, error);
     int found = control_each_mount(match_mount, target);
     if (found < 0)
         return error_set(error, found, "/proc/self/mountinfo: %s; mount /proc", strerror(-found));

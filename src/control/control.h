@@ -70,6 +70,12 @@ struct control_mount {
 int control_each_mount(int (*visit)(void *context, const struct control_mount *mount),
                        void *context);
 
+/*
+ * The st_dev of an open file, or of the path if `fd` is -1. It sends the daemon no request, so it
+ * works on a mount that is dead, damaged or not served yet.
+ */
+int control_device_of(int fd, const char *path, dev_t *device) MUST_CHECK;
+
 /* ---- The client ---- */
 
 /* The owner may move `fd` to another number. Nothing else is held: closing it ends the session. */

@@ -1,10 +1,23 @@
 /* The adaptfs mounts in the kernel's mount table. */
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <sys/sysmacros.h>
 
 #include "control.h"
+
+int control_device_of(int fd, const char *path, dev_t *device)
+{
+    struct statx status;
+
+    if ((fd >= 0 ? statx(fd, "", AT_STATX_DONT_SYNC | AT_EMPTY_PATH, 0, &status)
+                 : statx(AT_FDCWD, path, AT_STATX_DONT_SYNC, 0, &status)) < 0)
+        return -errno;
+    *device = makedev(status.stx_dev_major, status.stx_dev_minor);
+    return 0;
+}
 
 static bool is_octal(char digit)
 {

@@ -41,8 +41,6 @@ void daemon_log(const struct daemon *daemon, int priority, const char *format, .
 
 /* Resolves the path, clears a dead adaptfs mount from it, and checks that it can be mounted on. */
 int mount_point_prepare(const char *path, char out[static PATH_MAX], struct error *error);
-/* The device of whatever is mounted there now, learnt without a request. */
-int mount_point_device(const char *point, dev_t *device);
 
 /* ---- mount.c ---- */
 

@@ -149,7 +149,7 @@ int mount_attach(struct daemon *daemon, struct error *error)
     if (result < 0)
         return explain_refusal(daemon, cause, error);
 
-    result = mount_point_device(daemon->point, &daemon->device);
+    result = control_device_of(-1, daemon->point, &daemon->device);
     if (result == 0)
         result = shim_install(daemon);
     if (result < 0)
@@ -194,7 +194,7 @@ static bool is_at_its_point(const struct daemon *daemon)
 {
     dev_t device = 0;
 
-    return mount_point_device(daemon->point, &device) == 0 && device == daemon->device;
+    return control_device_of(-1, daemon->point, &device) == 0 && device == daemon->device;
 }
 
 void mount_write_back(const struct daemon *daemon)

@@ -4,7 +4,6 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/mount.h>
-#include <sys/sysmacros.h>
 #include <sys/vfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -48,16 +47,6 @@ static int explain_bad_point(const char *path, int code, struct error *error)
                      ESCAPED(path), strerror(-code));
 }
 
-int mount_point_device(const char *point, dev_t *device)
-{
-    struct statx status;
-
-    if (statx(AT_FDCWD, point, AT_STATX_DONT_SYNC | AT_NO_AUTOMOUNT, 0, &status) < 0)
-        return -errno;
-    *device = makedev(status.stx_dev_major, status.stx_dev_minor);
-    return 0;
-}
-
 struct place {
     const char *point;
     dev_t device;
@@ -74,7 +63,7 @@ static bool is_adaptfs_mount(const char *point)
 {
     struct place place = {.point = point};
 
-    return mount_point_device(point, &place.device) == 0 &&
+    return control_device_of(-1, point, &place.device) == 0 &&
            control_each_mount(is_mounted_at, &place) > 0;
 }
 

@@ -209,6 +209,9 @@ int workers_greet(struct daemon *daemon, struct error *error)
 {
     int result = answer_init(daemon);
 
+    if (result == -ENODEV)
+        return error_set(error, result, "%s was unmounted before it was ready; mount it again",
+                         ESCAPED(daemon->point));
     if (result < 0)
         return error_set(error, result,
                          "cannot agree on the FUSE protocol with the kernel: %s; use Linux 6.1 or "

@@ -6,6 +6,8 @@
 #include "cli.h"
 #include "commands.h"
 
+#define EXIT_MISUSED 2
+
 static const struct command *const commands[] = {
     &command_stats,
     &command_rebalance,
@@ -46,9 +48,11 @@ static int run(const struct command *command, int argc, char **argv)
     }
     optind = 0; /* has getopt start afresh */
     int result = command->run(argc, argv, &error);
-    if (result == COMMAND_MISUSED)
-        cli_usage_error(&program, "%s%susage: adapt-ctl %s %s", error.text,
-                        error.text[0] ? "; " : "", command->name, command->usage);
+    if (result == COMMAND_MISUSED) {
+        cli_error(&program, "%s%susage: adapt-ctl %s %s", error.text, error.text[0] ? "; " : "",
+                  command->name, command->usage);
+        return EXIT_MISUSED;
+    }
     if (result < 0)
         return cli_error(&program, "%s", error.text[0] ? error.text : strerror(-result));
     return result;
