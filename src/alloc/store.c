@@ -5,7 +5,8 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#define RESERVE_MIN MIB
+/* Enough for the record of the largest overwrite that a mount sends. */
+#define RESERVE_MIN (2 * MIB)
 #define RESERVE_MAX (16 * MIB)
 
 static size_t chunks_size(const struct pool *pool)

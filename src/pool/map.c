@@ -27,6 +27,8 @@ static uint64_t growth_limit(const struct pool *pool, uint64_t size)
 {
     if (pool->options.inspect)
         return size;
+    if (pool->private->attached)
+        return MIN(POOL_SIZE_MAX, size * 8);
 #ifndef ADAPT_THREAD_SANITIZER /* which leaves a program few addresses */
     if (!pool->options.simulator)
         return MIN(POOL_SIZE_MAX, MAX(size * 64, TIB));
@@ -49,7 +51,7 @@ static uint8_t *reserve(uint64_t size, uint64_t alignment)
 static int reserve_views(struct pool *pool, uint64_t size)
 {
     uint64_t alignment = MAX(pool->alignment, POOL_CHUNK);
-    bool two = pool->medium == POOL_FILE && !pool->options.inspect;
+    bool two = pool->medium == POOL_FILE && !pool->options.inspect && !pool->private->attached;
     for (uint64_t limit = growth_limit(pool, size);; limit /= 4) {
         pool->size_max = round_up(MAX(limit, size), alignment);
         pool->data = reserve(pool->size_max * (two ? 2 : 1), alignment);

@@ -28,8 +28,8 @@ static int read_boot_id(uint8_t boot_id[static 16])
     return 0;
 }
 
-static int pool_new(const char *path, const struct pool_options *options, struct pool **out,
-                    struct error *error)
+int pool_new(const char *path, const struct pool_options *options, struct pool **out,
+             struct error *error)
 {
     struct pool *pool = calloc(1, sizeof *pool);
     struct pool_private *private = calloc(1, sizeof *private);
@@ -126,6 +126,11 @@ static int refuse_overwriting(const struct pool *pool, bool force, struct error 
     const struct pool_private *private = pool->private;
     if (private->capacity == 0)
         return 0;
+    if (force && pool_has_clients(pool))
+        return error_set(error, -EBUSY,
+                         "pool '%s' is still mapped by a direct client; end the processes that "
+                         "`fuser` shows for it",
+                         private->name);
     if (pool_super_present(pool))
         return force ? 0
                      : error_set(error, -EEXIST,

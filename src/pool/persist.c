@@ -35,7 +35,8 @@ static int check_length(struct pool *pool, uint64_t needed)
 int pool_write(struct pool *pool, pool_off at, const void *from, uint64_t length)
 {
     uint8_t *to = pool->data + at.v;
-    if (pool->options.simulator || pool->options.inspect) {
+    if (pool->options.simulator || pool->options.inspect ||
+        (pool->private->attached && pool->medium == POOL_FILE)) {
         TRY(pool_prepare_store(pool, at, length));
         if (from)
             memcpy(to, from, length);

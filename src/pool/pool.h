@@ -119,6 +119,20 @@ static inline bool pool_holds(const struct pool *pool, pool_off at, uint64_t len
     return at.v <= size && length <= size - at.v;
 }
 
+/* ---- Clients: other processes that map a pool while its owner has it open ---- */
+
+/*
+ * Maps the `data` view, which no child inherits, and takes a lock that lasts as long as any part of
+ * that mapping. `client` names the lock. Ends with pool_close.
+ */
+int pool_attach(const char *path, struct pool **out, uint64_t *client, struct error *error);
+/* Gives up `fd`, which the program might close or reuse. The mapping and the lock stay. */
+void pool_attach_close_fd(struct pool *pool);
+/* Follows the owner's growth. One thread at a time. */
+int pool_attach_extend(struct pool *pool, uint64_t size) MUST_CHECK;
+/* Whether that client may still store to the pool. In doubt it may. */
+bool pool_client_lives(const struct pool *pool, uint64_t client);
+
 /* ---- Making bytes durable. All of these act on the `data` view. ---- */
 
 /* Copies bytes in, or zeros if `from` is NULL. They are durable after the next barrier. */

@@ -15,6 +15,8 @@ struct pool_private {
     bool is_device;
     bool made_here; /* by pool_create, and not yet published */
     bool map_sync;
+    bool attached;     /* by a client */
+    uint64_t identity; /* of an attached pool's file */
     uint64_t capacity; /* the size of the file or device */
     uint64_t mapped;
     uint8_t *copied; /* inspecting at a large alignment: which units have been copied to DRAM */
@@ -32,6 +34,13 @@ struct pool_private {
         uint64_t padding[7];
     } fences[FENCE_COUNTERS];
 };
+
+/* open.c */
+int pool_new(const char *path, const struct pool_options *options, struct pool **out,
+             struct error *error);
+
+/* attach.c */
+bool pool_has_clients(const struct pool *pool);
 
 /* file.c */
 int pool_file_open(struct pool *pool, struct error *error);
