@@ -1,5 +1,6 @@
 """Results as Markdown, which also serves the terminal, and as charts."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -84,7 +85,7 @@ def draw(suite: Suite, path: Path) -> bool:
         axes.set_title(f"{row.title}\n{row.unit}, {better} is better", loc="left", fontsize=8)
         axes.set_xticks([])
         axes.margins(x=0.2)
-    for axes in grid.flat[len(rows) :]:
+    for axes in itertools.islice(grid.flat, len(rows), None):
         axes.set_visible(False)
     page.tight_layout()
     page.savefig(path, dpi=80)
@@ -103,9 +104,9 @@ def manual_page(machine: str, suites: list[Suite], charts: set[str]) -> str:
 **It has no persistent memory.** Pools on tmpfs emulate it: they run the same flushes and fences,
 over DRAM, which is faster than persistent memory.
 
-A figure is the median of interleaved rounds, and ± is half their range. Only ratios within one suite
-mean anything, since its sides were measured together. A target's ratio says how many times better
-the first side is. {met} of {len(targets)} targets are met; the others are marked.
+A figure is the median of interleaved rounds, and ± is half their range. Only ratios within one
+suite mean anything, since its sides were measured together. A target's ratio says how many times
+better the first side is. {met} of {len(targets)} targets are met; the others are marked.
 """
     ]
     for suite in suites:

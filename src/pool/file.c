@@ -29,11 +29,7 @@ enum {
 #define WAIT_STEP_MS 2
 
 #define ALLOCATE_STEP (256 * MIB)
-#define HUGE_PAGES_FROM (512 * MIB)
-
-#ifndef MADV_COLLAPSE
-#define MADV_COLLAPSE 25
-#endif
+#define HUGE_PAGES_PATIENCE_NS 2000000000U
 
 static int lock_bytes(int fd, int command, struct flock *lock, short type, off_t at, off_t count)
 {
@@ -203,15 +199,13 @@ bool pool_file_is_blank(const struct pool *pool)
     }
 }
 
-/*
- * tmpfs seldom has huge pages switched on, but the kernel makes them on request. They spare a large
- * pool most of its TLB misses and page faults. Failing that, small pages serve.
- */
-static void gather_huge_pages(const struct pool *pool, uint64_t from, uint64_t to)
+/* Cheapest while the file has no small pages yet. The prefaulting thread does what is left. */
+static void start_with_huge_pages(const struct pool *pool, uint64_t from, uint64_t to,
+                                  uint64_t deadline)
 {
     for (uint64_t at = round_up(from, POOL_CHUNK); at + POOL_CHUNK <= to; at += POOL_CHUNK) {
-        if (fallocate(pool->fd, 0, (off_t)at, POOL_PAGE) < 0 ||
-            madvise(pool->data + at, POOL_CHUNK, MADV_COLLAPSE) < 0)
+        if (monotonic_ns() > deadline || fallocate(pool->fd, 0, (off_t)at, POOL_PAGE) < 0 ||
+            !pool_gather_huge_page(pool, at))
             return;
     }
 }
@@ -234,13 +228,12 @@ static int refuse_room(const struct pool *pool, uint64_t size, int code, struct 
 static int allocate_steps(const struct pool *pool, uint64_t size, const struct pool_recipe *recipe)
 {
     uint64_t old_size = pool->private->capacity;
-    bool huge = pool->medium == POOL_MEMORY && !pool->options.simulator && size >= HUGE_PAGES_FROM;
+    uint64_t deadline = monotonic_ns() + HUGE_PAGES_PATIENCE_NS;
     if (size > old_size && ftruncate(pool->fd, (off_t)size) < 0)
         return errno;
     for (uint64_t at = 0; at < size; at += ALLOCATE_STEP) {
         uint64_t end = MIN(size, at + ALLOCATE_STEP);
-        if (huge)
-            gather_huge_pages(pool, MAX(at, old_size), end);
+        start_with_huge_pages(pool, MAX(at, old_size), end, deadline);
         int code = 0;
         do
             code = posix_fallocate(pool->fd, (off_t)at, (off_t)(end - at));

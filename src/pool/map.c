@@ -14,6 +14,11 @@
 #define MADV_POPULATE_WRITE 23
 #endif
 
+#ifndef MADV_COLLAPSE
+#define MADV_COLLAPSE 25
+#endif
+
+#define HUGE_PAGES_FROM (512 * MIB)
 #define ANONYMOUS (MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE)
 
 /* Device-DAX has no private mappings, and those of hugetlbfs would use up huge pages. */
@@ -101,7 +106,7 @@ int pool_map(struct pool *pool, uint64_t size, struct error *error)
         return error_set(error, result, "cannot map %s of pool '%s': %s; check ulimit -v",
                          SIZE_TEXT(size), private->name, strerror(-result));
     (void)madvise(pool->data + at, size - at, MADV_DONTDUMP);
-    private->mapped = size;
+    __atomic_store_n(&private->mapped, size, __ATOMIC_RELAXED);
     return 0;
 }
 
@@ -143,6 +148,17 @@ void pool_forget_private(struct pool *pool, pool_off at, uint64_t length)
         (void)madvise(pool->meta + first, end - first, MADV_DONTNEED);
 }
 
+/*
+ * tmpfs seldom has huge pages switched on, but the kernel makes them on request. They spare a large
+ * pool most of its TLB misses and page faults. Failing that, small pages serve.
+ */
+bool pool_gather_huge_page(const struct pool *pool, uint64_t at)
+{
+    return pool->medium == POOL_MEMORY && !pool->options.simulator &&
+           __atomic_load_n(&pool->private->mapped, __ATOMIC_RELAXED) >= HUGE_PAGES_FROM &&
+           madvise(pool->data + at, POOL_CHUNK, MADV_COLLAPSE) == 0;
+}
+
 /* In rising order, which is the order in which a new pool hands out its space. */
 static void *prefault(void *argument)
 {
@@ -151,6 +167,7 @@ static void *prefault(void *argument)
     (void)setpriority(PRIO_PROCESS, (id_t)gettid(), 10);
     while (private->prefaulted < pool_size(pool) &&
            !__atomic_load_n(&private->stop_prefaulting, __ATOMIC_RELAXED)) {
+        (void)pool_gather_huge_page(pool, private->prefaulted);
         if (madvise(pool->data + private->prefaulted, POOL_CHUNK, MADV_POPULATE_WRITE) < 0)
             break;
         private->prefaulted += POOL_CHUNK;

@@ -54,6 +54,7 @@ bool pool_file_is_blank(const struct pool *pool);
 int pool_map(struct pool *pool, uint64_t size, struct error *error);
 int pool_map_range(const struct pool *pool, uint8_t *view, uint64_t at, uint64_t length);
 void pool_unmap(struct pool *pool);
+bool pool_gather_huge_page(const struct pool *pool, uint64_t at);
 void pool_prefault_start(struct pool *pool);
 void pool_prefault_stop(struct pool *pool);
 
