@@ -10,6 +10,7 @@ static const struct {
     [CONTROL_STATS] = {"stats", &service_stats},
     [CONTROL_GROW] = {"grow", &service_grow},
     [CONTROL_REBALANCE] = {"rebalance", &service_rebalance},
+    [CONTROL_LIBRARY] = {"library", &service_library},
 };
 
 const struct service *services_find(enum control_service_id id, const char **name)

@@ -1,0 +1,1 @@
+adapt_layer(btree layer_named)

@@ -1,0 +1,1 @@
+adapt_layer(kv layer_named)

@@ -1,0 +1,1 @@
+adapt_tests(layer_kv layer_btree layer_library layer_check)
