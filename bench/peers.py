@@ -76,6 +76,7 @@ def _threads(pid: int) -> list[str]:
 
 def _adaptfs(options: str, bench: Bench, stack: ExitStack, fs: FileSystem, size: int) -> None:
     run_command([bench.program("mkfs.adaptfs"), "--size", str(size), fs.store])
+    options += ",allow_other" if os.geteuid() == 0 else ""
     serve(stack, fs, [bench.program("adaptfs"), fs.store, fs.path, "-f", "-o", options])
     # Faulting the pool in would take a core from whichever side is measured first.
     while fs.daemon and "prefault" in _threads(fs.daemon.pid):

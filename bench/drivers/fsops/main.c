@@ -14,6 +14,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "../common/checked.h"
 #include "base.h"
 
 #define BLOCK (4 * KIB)
@@ -29,19 +30,6 @@ struct run {
     uint64_t renamed; /* those of them that have their second name */
     char *buffer;
 };
-
-static long checked(long result, const char *what)
-{
-    if (result < 0)
-        err(1, "%s", what);
-    return result;
-}
-
-static void whole(ssize_t result, uint64_t size, const char *what)
-{
-    if ((uint64_t)checked(result, what) != size)
-        errx(1, "%s: %zd bytes in place of %llu", what, result, (unsigned long long)size);
-}
 
 static const char *name(char out[static 32], const char *prefix, uint64_t number)
 {

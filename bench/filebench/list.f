@@ -1,0 +1,19 @@
+# Lists the directories of a tree.
+# Set $dir, $files, $threads and $seconds here, as bench/run does in its copy.
+
+set $dir=/mnt/adaptfs
+set $files=2000
+set $threads=2
+set $seconds=10
+
+define fileset name=tree,path=$dir,entries=$files,size=0,dirwidth=20,prealloc=100
+
+define process name=lister,instances=1
+{
+  thread name=worker,memsize=4m,instances=$threads
+  {
+    flowop listdir name=read_names,filesetname=tree
+  }
+}
+
+run $seconds
