@@ -141,7 +141,7 @@ static int explain_shortage(int code, struct error *error)
 static int start_parts(struct daemon *daemon, struct error *error)
 {
     TRY(mount_point_prepare(daemon->options.point, daemon->point, error));
-    TRY(mount_check_access(error));
+    TRY(mount_check_access(&daemon->options, error));
     daemon->ended_fd = eventfd(0, EFD_CLOEXEC);
     if (daemon->ended_fd < 0)
         return explain_shortage(-errno, error);

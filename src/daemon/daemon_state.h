@@ -45,7 +45,7 @@ int mount_point_prepare(const char *path, char out[static PATH_MAX], struct erro
 /* ---- mount.c ---- */
 
 /* Says why this process could not use FUSE, before anything is changed. */
-int mount_check_access(struct error *error);
+int mount_check_access(const struct mount_options *options, struct error *error);
 /* Mounts, with no request answered yet. */
 int mount_attach(struct daemon *daemon, struct error *error);
 /* After INIT: lets the kernel read ahead and cache as much for this mount as for a disk. */

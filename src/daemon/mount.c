@@ -1,21 +1,24 @@
 /* Making the kernel's mount, and taking it away. */
 #include <fcntl.h>
+#include <linux/capability.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/mount.h>
+#include <sys/prctl.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include "handlers.h"
 
 #define FUSE_DEVICE "/dev/fuse"
+#define FUSE_CONFIG "/etc/fuse.conf"
 /* The flags that libfuse 3.14 cannot pass on. They belong to the mount, not to the superblock. */
 #define LATE_FLAGS (MS_STRICTATIME | MS_NODIRATIME | MS_NOSYMFOLLOW)
 
-int mount_check_access(struct error *error)
+static int check_device(struct error *error)
 {
     int fd = open(FUSE_DEVICE, O_RDWR | O_CLOEXEC);
 
@@ -30,6 +33,36 @@ int mount_check_access(struct error *error)
                      "no right to use FUSE (" FUSE_DEVICE ": %s); mount as root, or have root "
                      "open the device to you",
                      strerror(errno));
+}
+
+/* A file that we cannot read is left for fusermount3 to judge. */
+static bool config_forbids_allow_other(void)
+{
+    FILE *config = fopen(FUSE_CONFIG, "re");
+    char line[256], word[32];
+    bool allowed = false;
+
+    if (!config)
+        return errno == ENOENT;
+    while (!allowed && fgets(line, sizeof(line), config))
+        allowed = sscanf(line, " %31[^# \t\n]", word) == 1 && strcmp(word, "user_allow_other") == 0;
+    (void)fclose(config);
+    return !allowed;
+}
+
+int mount_check_access(const struct mount_options *options, struct error *error)
+{
+    TRY(check_device(error));
+    /* Outside the bounding set, not even the setuid fusermount3 can get the capability. */
+    if (prctl(PR_CAPBSET_READ, CAP_SYS_ADMIN) == 0)
+        return error_set(error, -EPERM,
+                         "no right to use FUSE: mounting needs CAP_SYS_ADMIN, which this process "
+                         "is barred from; start the container with --cap-add SYS_ADMIN");
+    if (options->allow_other && getuid() != 0 && config_forbids_allow_other())
+        return error_set(error, -EPERM,
+                         "option 'allow_other' is not open to ordinary users; have root add the "
+                         "line user_allow_other to " FUSE_CONFIG ", or leave the option out");
+    return 0;
 }
 
 /* ---- What libfuse and fusermount3 print becomes part of our one message ---- */
@@ -63,12 +96,9 @@ static void capture_end(struct capture *capture, char *out, size_t capacity)
 
 static int explain_refusal(const struct daemon *daemon, const char *cause, struct error *error)
 {
-    const char *remedy = "there is no right to use FUSE here, so mount as root, and give a "
-                         "container --cap-add SYS_ADMIN";
+    const char *remedy = "there is no right to use FUSE here, so mount as root";
 
-    if (strstr(cause, "user_allow_other"))
-        remedy = "add that line, or leave out allow_other";
-    else if (strstr(cause, "failed to exec"))
+    if (strstr(cause, "failed to exec"))
         remedy = "install the package fuse3, or mount as root";
     else if (strstr(cause, "mountpoint") || strstr(cause, "mounting over"))
         remedy = "choose a directory of your own";
