@@ -144,6 +144,7 @@ PEERS = {
     "adaptfs": Peer(_ON_RETURN, partial(_adaptfs, "cache=through")),
     "adapt-run": Peer(_ON_RETURN, _adapt_run),
     "cache=none": Peer(_ON_RETURN, partial(_adaptfs, "cache=none")),
+    "poll=off": Peer(_ON_RETURN, partial(_adaptfs, "poll=off")),
     "cache=back": Peer("data is durable at fsync or close", partial(_adaptfs, "cache=back")),
     "file pool": Peer("on a disk, at fsync or in 5 s", partial(_adaptfs, "cache=through"), "file"),
     "tmpfs": Peer("none", partial(_in_kernel, "tmpfs")),
