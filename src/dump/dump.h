@@ -3,7 +3,8 @@
  * runs on the real engine, in adapt-dump for a pool and in the daemon for a mount.
  *
  * Invariants
- *  I1. It changes nothing.
+ *  I1. It changes nothing. It calls nothing in a live pool that sets an access time, such as
+ *      fs_list or fs_readlink: that commit would wait for the dump's own freeze.
  *  I2. Damage ends no view: what cannot be read is named as a problem, and the rest is shown.
  *  I3. Output streams. Memory grows with the depth of the tree, not with the number of files.
  *  I4. A viewer learns no name, attribute or value that the mount would refuse them.

@@ -3,6 +3,7 @@
 #include <unistd.h>
 
 #include "dump_private.h"
+#include "fs_target.h"
 
 const char *file_type_name(uint32_t mode)
 {
@@ -50,7 +51,7 @@ static void show_target(struct dump *dump, const struct fs_attr *attr)
     if (!S_ISLNK(attr->mode))
         return;
     char target[FS_SYMLINK_MAX + 1];
-    int length = fs_readlink(dump->fs, attr->inode, target);
+    int length = DUMP_READ(dump, tx, fs_readlink_in(dump->fs, tx, attr->inode, target));
     if (!dump_readable(dump, length, "the target of inode %" PRIu32, attr->inode.v)) {
         sheet_null(&dump->sheet, "target");
     } else if (dump->sheet.in_row && !dump->sheet.json) {

@@ -125,11 +125,22 @@ static int add_extent(void *context, const struct data_run *run)
     return add_arrow(near, arrow, NODE(0), &extent);
 }
 
-static int add_entry(void *context, const struct fs_entry *entry)
+static int add_entries(struct neighbourhood *near, snode_id directory)
 {
-    struct arrow arrow = {
-        .implied = "entry", .form = EDGE_KEYED, .key = entry->name, .key_size = entry->length};
-    return add_arrow(context, arrow, snode_node(entry->inode), NULL);
+    struct dump *dump = near->dump;
+    struct names_item item = {0};
+
+    while (!near->truncated) {
+        uint64_t after = item.cookie;
+        int count =
+            DUMP_READ(dump, tx, names_list(dump->fs->names, tx, directory, after, &item, 1));
+        if (count == 0 || !dump_readable(dump, count, "all entries of inode %" PRIu32, directory.v))
+            break;
+        struct arrow arrow = {
+            .implied = "entry", .form = EDGE_KEYED, .key = item.name, .key_size = item.length};
+        TRY(add_arrow(near, arrow, snode_node(item.entry.inode), NULL));
+    }
+    return 0;
 }
 
 static int add_directory(struct neighbourhood *near, snode_id directory)
@@ -144,9 +155,7 @@ static int add_directory(struct neighbourhood *near, snode_id directory)
         (void)snprintf(area.id, sizeof(area.id), "area:%" PRIu32, id.v);
         TRY(add_arrow(near, (struct arrow){.implied = "area"}, NODE(0), &area));
     }
-    dump_readable(dump, fs_list(dump->fs, directory, FS_AFTER_DOTS, add_entry, near),
-                  "all entries of inode %" PRIu32, directory.v);
-    return 0;
+    return add_entries(near, directory);
 }
 
 /* Extents and entries are kept in tables of their own, but are part of the graph all the same. */
