@@ -52,6 +52,21 @@ static enum verdict verify(const struct pool_super *super)
     return has_sound_shape(super) ? SUPER_SOUND : SUPER_BAD_SHAPE;
 }
 
+/*
+ * Whether a twin is what a crash in growth leaves: older, or torn between the old and the new. Only
+ * the fields that growth changes can then differ from the superblock that serves.
+ */
+static bool trails(const struct pool_super *twin, const struct pool_super *current)
+{
+    struct pool_super caught_up = *twin;
+    caught_up.checksum = current->checksum;
+    caught_up.revision = current->revision;
+    caught_up.size = current->size;
+    caught_up.map_at = current->map_at;
+    return memcmp(twin, current, sizeof *twin) != 0 &&
+           memcmp(&caught_up, current, sizeof *twin) == 0;
+}
+
 static uint64_t twin_at(unsigned twin)
 {
     return POOL_SUPER_AT + twin * POOL_TWIN_DISTANCE;
@@ -130,7 +145,7 @@ int pool_super_read(struct pool *pool, struct error *error)
                          " bytes; copy it again, or extend it with truncate(1) and run "
                          "fsck.adaptfs",
                          name, pool->private->capacity, pool->super.size);
-    if (verdicts[!second] != SUPER_SOUND)
+    if (verdicts[!second] != SUPER_SOUND && !trails(&twins[!second], &pool->super))
         pool_log(pool, LOG_WARNING,
                  "superblock %d of pool '%s' has %s, so its twin serves; run fsck.adaptfs", !second,
                  name, VERDICTS[verdicts[!second]]);
@@ -208,7 +223,8 @@ int pool_super_settle(struct pool *pool)
 {
     for (unsigned twin = 0; twin < 2; twin++) {
         struct pool_super super;
-        if (load_twin(pool, twin, &super) == SUPER_SOUND && super.revision < pool->super.revision) {
+        bool sound = load_twin(pool, twin, &super) == SUPER_SOUND;
+        if (sound ? super.revision < pool->super.revision : trails(&super, &pool->super)) {
             TRY(pool_write(pool, OFF(twin_at(twin)), &pool->super, sizeof super));
             TRY(pool_barrier(pool, POINT_OTHER));
         }
@@ -221,10 +237,11 @@ void pool_check(const struct pool *pool, struct report *report)
     for (unsigned twin = 0; twin < 2; twin++) {
         struct pool_super super;
         enum verdict verdict = load_twin(pool, twin, &super);
+        if (trails(&super, &pool->super))
+            continue;
         if (verdict != SUPER_SOUND)
             report_problem(report, "superblock %u has %s", twin, VERDICTS[verdict]);
-        else if (super.revision + 1 != pool->super.revision &&
-                 memcmp(&super, &pool->super, sizeof super) != 0)
+        else if (memcmp(&super, &pool->super, sizeof super) != 0)
             report_problem(report, "superblock %u differs from its twin", twin);
     }
 }
