@@ -148,8 +148,11 @@ int audit_begin(struct alloc *alloc, struct report *report, struct audit **out) 
 bool audit_object(struct audit *audit, pool_off at, uint64_t size, enum space_kind kind,
                   snode_id owner);
 bool audit_extent(struct audit *audit, struct extent extent, enum space_kind kind, snode_id owner);
-/* Reports leaked space, space in use that the map calls free, and a wrong summary. */
-void audit_compare(struct audit *audit);
+/*
+ * Reports leaked space, space in use that the map calls free, and a wrong summary.
+ * -ENOMEM if any claim could not be recorded.
+ */
+int audit_compare(struct audit *audit);
 /* Replaces the map with the claims. No other thread may use the store. */
 int audit_rebuild(struct audit *audit) MUST_CHECK;
 void audit_end(struct audit *audit);

@@ -39,8 +39,6 @@ static uint64_t *words_to_claim(struct audit *audit, uint64_t page)
         claims->pages = calloc(CHUNK_PAGES, sizeof *claims->pages);
     if (claims->pages)
         return claims->pages[page % CHUNK_PAGES];
-    if (!audit->short_of_memory)
-        report_problem(audit->report, "space cannot be checked: %s", strerror(ENOMEM));
     audit->short_of_memory = true;
     return NULL;
 }
@@ -210,7 +208,7 @@ static bool is_unused(const struct audit *audit, const struct map *map, uint32_t
            summary == 0 && map_chunk_is_blank(map, number);
 }
 
-void audit_compare(struct audit *audit)
+int audit_compare(struct audit *audit)
 {
     struct map map = map_of(audit->alloc->pool);
     struct mismatch open = {0};
@@ -225,6 +223,7 @@ void audit_compare(struct audit *audit)
                            number * POOL_CHUNK);
     }
     report_mismatch(audit, &open);
+    return audit->short_of_memory ? -ENOMEM : 0;
 }
 
 int audit_rebuild(struct audit *audit)

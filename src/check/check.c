@@ -28,8 +28,7 @@ static int check_layers(struct fs *fs, struct audit *audit, struct report *repor
     TRY(graph_check(fs->graph, audit, report));
     TRY(names_check(fs->names, audit, report));
     TRY(fs_check(fs, audit, report, census));
-    audit_compare(audit);
-    return 0;
+    return audit_compare(audit);
 }
 
 int check_fs(struct fs *fs, struct report *report, struct check_summary *summary)
