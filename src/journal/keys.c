@@ -5,6 +5,7 @@
 #include <linux/futex.h>
 #include <sched.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -29,7 +30,15 @@ static int map_stripes(struct journal *journal, int protection, int flags, int f
 
 int keys_open(struct journal *journal)
 {
-    if (journal->pool->options.inspect || journal->pool->options.simulator)
+    /* A simulator opens pool after pool, and the heap spares it new page faults each time. */
+    if (journal->pool->options.simulator) {
+        journal->stripes = aligned_alloc(POOL_LINE, STRIPES_SIZE);
+        if (!journal->stripes)
+            return -ENOMEM;
+        memset(journal->stripes, 0, STRIPES_SIZE);
+        return 0;
+    }
+    if (journal->pool->options.inspect)
         return map_stripes(journal, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1);
     int fd = memfd_create("adaptfs-keys", MFD_CLOEXEC | MFD_ALLOW_SEALING);
     journal->stripes_fd = fd;
@@ -53,7 +62,9 @@ int keys_attach(struct journal *journal, int fd)
 
 void keys_close(struct journal *journal)
 {
-    if (journal->stripes)
+    if (journal->pool->options.simulator && !journal->attached)
+        free(journal->stripes);
+    else if (journal->stripes)
         munmap(journal->stripes, STRIPES_SIZE);
     if (journal->stripes_fd >= 0)
         close(journal->stripes_fd);

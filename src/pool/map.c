@@ -28,6 +28,11 @@ static bool copies_by_hand(const struct pool *pool)
            (pool->private->is_device || pool->alignment > (uint64_t)sysconf(_SC_PAGESIZE));
 }
 
+static bool borrows_mapping(const struct pool *pool)
+{
+    return pool->options.simulator && pool->options.simulator->mapping && !pool->options.inspect;
+}
+
 static uint64_t growth_limit(const struct pool *pool, uint64_t size)
 {
     if (pool->options.inspect)
@@ -57,6 +62,12 @@ static int reserve_views(struct pool *pool, uint64_t size)
 {
     uint64_t alignment = MAX(pool->alignment, POOL_CHUNK);
     bool two = pool->medium == POOL_FILE && !pool->options.inspect && !pool->private->attached;
+    if (borrows_mapping(pool)) {
+        pool->size_max = pool->options.simulator->mapping_size;
+        pool->data = pool->options.simulator->mapping;
+        pool->meta = two ? reserve(pool->size_max, alignment) : pool->data;
+        return pool->meta && size <= pool->size_max ? 0 : -ENOMEM;
+    }
     for (uint64_t limit = growth_limit(pool, size);; limit /= 4) {
         pool->size_max = round_up(MAX(limit, size), alignment);
         pool->data = reserve(pool->size_max * (two ? 2 : 1), alignment);
@@ -91,7 +102,7 @@ int pool_map(struct pool *pool, uint64_t size, struct error *error)
         return 0;
     uint64_t at = private->mapped;
     int result = pool->data ? 0 : reserve_views(pool, size);
-    if (result == 0)
+    if (result == 0 && !borrows_mapping(pool))
         result = pool_map_range(pool, pool->data, at, size - at);
     if (result == 0 && pool->meta != pool->data) {
         result = pool_map_range(pool, pool->meta, at, size - at);
@@ -112,8 +123,10 @@ int pool_map(struct pool *pool, uint64_t size, struct error *error)
 
 void pool_unmap(struct pool *pool)
 {
-    if (pool->data)
-        munmap(pool->data, pool->size_max * (pool->meta == pool->data ? 1 : 2));
+    if (pool->meta && pool->meta != pool->data)
+        munmap(pool->meta, pool->size_max);
+    if (pool->data && !borrows_mapping(pool))
+        munmap(pool->data, pool->size_max);
     free(pool->private->copied);
 }
 

@@ -40,6 +40,12 @@ struct pool_simulator {
     void (*flush)(void *context, pool_off at, uint64_t length);
     /* Called for a fence on `dax` and for a sync on `file`, which may fail. */
     int (*barrier)(void *context, enum pool_point point);
+    /*
+     * May be NULL. A shared mapping of the pool's file, with room for its growth, to serve as
+     * `data`. Faulting a new one in would be most of what each crash image costs.
+     */
+    uint8_t *mapping;
+    uint64_t mapping_size;
 };
 
 struct pool_options {

@@ -76,12 +76,16 @@ struct crash_totals {
     uint64_t in_recovery;
 };
 
-/* `medium` is POOL_DAX or POOL_FILE. The seed fixes the pool's own seed and the choice of images. */
+/* `medium` is POOL_DAX or POOL_FILE. The seed fixes the pool's own seed and the choice of images.
+ */
 struct crash_rig *crash_rig_new(enum pool_medium medium, uint64_t seed);
 void crash_rig_free(struct crash_rig *rig);
 
 /* Where to make the base, which is taken as wholly durable. Calling it again starts a new base. */
 struct crash_pool crash_base(struct crash_rig *rig);
+
+/* A new copy of the base, for tests of other faults than crashes. It replaces the last one. */
+struct crash_pool crash_copy(struct crash_rig *rig);
 
 /* Stops at the first violation, describes it in `why` and returns false. */
 bool crash_explore(struct crash_rig *rig, const struct crash_workload *workload,
@@ -91,5 +95,22 @@ void crash_expect_sound(struct crash_rig *rig, const struct crash_workload *work
                         const struct crash_plan *plan);
 
 struct crash_totals crash_totals(const struct crash_rig *rig);
+
+/* Picks by the environment: the second under CI=true, and the third under ADAPT_LONG=1. */
+unsigned crash_effort(unsigned usual, unsigned in_ci, unsigned in_long_run);
+/* ADAPT_CRASH_SEED, or 1. */
+uint64_t crash_seed(void);
+
+/* Two rows of a table of cmocka tests. The test learns which it is from crash_medium. */
+/* clang-format off */
+#define ON_BOTH_MEDIA(test) \
+    {#test "_on_dax", test, NULL, NULL, (void *)POOL_DAX}, \
+    {#test "_on_file", test, NULL, NULL, (void *)POOL_FILE}
+/* clang-format on */
+
+static inline enum pool_medium crash_medium(void **state)
+{
+    return (enum pool_medium)(uintptr_t)*state;
+}
 
 #endif
