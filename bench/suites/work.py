@@ -86,7 +86,7 @@ def pgbench(bench: Bench, fs: FileSystem) -> Figures:
 
 
 def dbench(bench: Bench, fs: FileSystem) -> Figures:
-    printed = fs.run([bench.program("dbench"), "-D", ".", "-t", "1" if bench.quick else "2", "2"])
+    printed = fs.run([bench.program("dbench"), "-D", ".", "-t", "2" if bench.quick else "3", "2"])
     return {("dbench", "MB/s"): number_after(r"Throughput ([\d.]+)", printed)}
 
 
