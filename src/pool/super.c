@@ -54,10 +54,15 @@ static enum verdict verify(const struct pool_super *super)
 
 /*
  * Whether a twin is what a crash in growth leaves: older, or torn between the old and the new. Only
- * the fields that growth changes can then differ from the superblock that serves.
+ * the fields that growth changes can then differ from the superblock that serves, and each holds
+ * a value that could be right.
  */
 static bool trails(const struct pool_super *twin, const struct pool_super *current)
 {
+    if (twin->revision + 1 - current->revision > 2 || twin->size > POOL_SIZE_MAX ||
+        twin->size % POOL_CHUNK != 0 || twin->map_at > POOL_SIZE_MAX ||
+        twin->map_at % POOL_PAGE != 0)
+        return false;
     struct pool_super caught_up = *twin;
     caught_up.checksum = current->checksum;
     caught_up.revision = current->revision;
