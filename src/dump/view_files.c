@@ -3,7 +3,6 @@
 #include <unistd.h>
 
 #include "dump_private.h"
-#include "fs_target.h"
 
 const char *file_type_name(uint32_t mode)
 {

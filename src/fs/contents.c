@@ -6,8 +6,6 @@
 
 #define COPY_MAX GIB
 
-static_assert(FS_FILE_SIZE_MAX == DATA_SIZE_MAX, "the data layer enforces the limit");
-
 static int load_file(struct fs *fs, struct tx *tx, snode_id id, struct inode *out)
 {
     TRY(inode_load(fs, tx, id, out));

@@ -248,6 +248,13 @@ static int readlink_in(struct fs *fs, struct tx *tx, snode_id id, struct inode *
     return inode_type(inode) == S_IFLNK ? inode_read_target(fs, tx, inode, out) : -EINVAL;
 }
 
+int fs_readlink_in(struct fs *fs, struct tx *tx, snode_id inode,
+                   char out[static FS_SYMLINK_MAX + 1])
+{
+    struct inode loaded;
+    return readlink_in(fs, tx, inode, &loaded, out);
+}
+
 int fs_readlink(struct fs *fs, snode_id inode, char out[static FS_SYMLINK_MAX + 1])
 {
     struct inode loaded;

@@ -36,7 +36,7 @@
 #define FS_NAME_MAX 255
 #define FS_SYMLINK_MAX 4095
 #define FS_LINK_MAX 65000
-#define FS_FILE_SIZE_MAX (16 * TIB)
+#define FS_FILE_SIZE_MAX DATA_SIZE_MAX
 #define FS_XATTR_NAME_MAX 255
 #define FS_XATTR_VALUE_MAX 65536
 
@@ -287,6 +287,9 @@ int fs_removexattr(struct fs *fs, snode_id inode, const char *name) MUST_CHECK;
 int fs_getattr_in(struct fs *fs, struct tx *tx, snode_id inode, struct fs_attr *out) MUST_CHECK;
 int fs_access_in(struct fs *fs, struct tx *tx, const struct fs_caller *caller, snode_id inode,
                  int want) MUST_CHECK;
+/* Unlike fs_readlink, leaves the access time alone. */
+int fs_readlink_in(struct fs *fs, struct tx *tx, snode_id inode,
+                   char out[static FS_SYMLINK_MAX + 1]) MUST_CHECK;
 /* Sets mtime and ctime. */
 int fs_touch_written(struct fs *fs, struct tx *tx, snode_id inode, struct timespec when) MUST_CHECK;
 /* fs_settle for one inode, whose deletion a pin or a lease may have put off. */
