@@ -57,10 +57,11 @@ static enum verdict verify(const struct pool_super *super)
  * the fields that growth changes can then differ from the superblock that serves, and each holds
  * a value that could be right.
  */
-static bool trails(const struct pool_super *twin, const struct pool_super *current)
+static bool trails(const struct pool *pool, const struct pool_super *twin)
 {
-    if (twin->revision + 1 - current->revision > 2 || twin->size > POOL_SIZE_MAX ||
-        twin->size % POOL_CHUNK != 0 || twin->map_at > POOL_SIZE_MAX ||
+    const struct pool_super *current = &pool->super;
+    if (twin->revision + 1 - current->revision > 2 || twin->size > pool->private->capacity ||
+        twin->size % POOL_CHUNK != 0 || twin->map_at > pool->private->capacity ||
         twin->map_at % POOL_PAGE != 0)
         return false;
     struct pool_super caught_up = *twin;
@@ -150,7 +151,7 @@ int pool_super_read(struct pool *pool, struct error *error)
                          " bytes; copy it again, or extend it with truncate(1) and run "
                          "fsck.adaptfs",
                          name, pool->private->capacity, pool->super.size);
-    if (verdicts[!second] != SUPER_SOUND && !trails(&twins[!second], &pool->super))
+    if (verdicts[!second] != SUPER_SOUND && !trails(pool, &twins[!second]))
         pool_log(pool, LOG_WARNING,
                  "superblock %d of pool '%s' has %s, so its twin serves; run fsck.adaptfs", !second,
                  name, VERDICTS[verdicts[!second]]);
@@ -229,7 +230,7 @@ int pool_super_settle(struct pool *pool)
     for (unsigned twin = 0; twin < 2; twin++) {
         struct pool_super super;
         bool sound = load_twin(pool, twin, &super) == SUPER_SOUND;
-        if (sound ? super.revision < pool->super.revision : trails(&super, &pool->super)) {
+        if (sound ? super.revision < pool->super.revision : trails(pool, &super)) {
             TRY(pool_write(pool, OFF(twin_at(twin)), &pool->super, sizeof super));
             TRY(pool_barrier(pool, POINT_OTHER));
         }
@@ -242,7 +243,7 @@ void pool_check(const struct pool *pool, struct report *report)
     for (unsigned twin = 0; twin < 2; twin++) {
         struct pool_super super;
         enum verdict verdict = load_twin(pool, twin, &super);
-        if (trails(&super, &pool->super))
+        if (trails(pool, &super))
             continue;
         if (verdict != SUPER_SOUND)
             report_problem(report, "superblock %u has %s", twin, VERDICTS[verdict]);
