@@ -1,6 +1,7 @@
 """On a damaged pool adapt-dump shows what it can, and names what it cannot."""
 
 import json
+import os
 import random
 
 import pytest
@@ -27,6 +28,13 @@ def rescued(pool, scratch):
     return snapshot(unpack(scratch / "rest.tar", scratch / "rest")), result.stderr
 
 
+def damage_entry(pool, name):
+    image, at = pool.read_bytes(), 0
+    while view(pool, "owner", at := image.index(name, at + 1))["class"] != "areas":
+        pass
+    overwrite(pool, at, 4)
+
+
 def test_a_damaged_inode_is_named_and_the_rest_is_shown(victim, scratch):
     pool, expected = victim
     overwrite(pool, view(pool, "inode", "docs/small")["offset"], 256)
@@ -47,16 +55,33 @@ def test_a_file_whose_entry_is_damaged_comes_out_in_lost_and_found(victim, scrat
     pool, expected = victim
     path = "docs/deep/needle-in-a-slot"
     inode = view(pool, "inode", path)["inode"]
-    image, at = pool.read_bytes(), 0
-    while view(pool, "owner", at := image.index(b"needle-in-a-slot", at + 1))["class"] != "areas":
-        pass
-    overwrite(pool, at, 4)
+    damage_entry(pool, b"needle-in-a-slot")
 
     found, messages = rescued(pool, scratch)
     assert "entries of /docs/deep" in messages
     assert found.pop(f"lost+found/#{inode}")["content"] == expected.pop(path)["content"]
     del found["lost+found"]
     assert found == expected
+
+
+@pytest.mark.ci
+def test_a_directory_of_several_batches_is_listed_once_whole_or_damaged(make_mount):
+    mount = make_mount(size="64M")
+    names = ["needle-in-a-slot", *map(str, range(40_000))]
+    for name in names:
+        os.mknod(mount / name)
+    inode = (mount / names[0]).stat().st_ino
+    mount.stop()
+    mount.check()
+    mount.check_at_end = False
+
+    def listed(status):
+        entries = view(mount.pool, "tree", status=status)["entries"]
+        return sorted(row["path"][1:] for row in entries[1:])
+
+    assert listed(0) == sorted(names)
+    damage_entry(mount.pool, names[0].encode())
+    assert listed(4) == sorted([f"lost+found/#{inode}", *names[1:]])
 
 
 @pytest.mark.sanitize

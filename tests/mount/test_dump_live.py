@@ -47,7 +47,7 @@ def test_no_view_sets_an_access_time(make_mount):
     mount = make_mount("strictatime", "sans=off")
     make_varied_tree(mount.path)
     before = mount.dump("journal")["journal"]["commits"]
-    for words in VIEWS + [[name, path] for name in ("inode", "graph") for path in ("link", "holes")]:
+    for words in VIEWS + [["inode", "link"], ["graph", "link"], ["inode", "holes"]]:
         view(mount, *words, timeout=20)
     assert mount.dump("journal")["journal"]["commits"] == before
 

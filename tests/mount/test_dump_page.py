@@ -48,7 +48,7 @@ def figures_in_json(pool):
               "classes": {row["class"]: row["bytes"] for row in space["classes"]}}
     groups |= {f"areas.{row['area']}": row for row in view(pool, "areas")["areas"]}
     groups |= {f"directories.{row['inode']}": row for row in view(pool, "overview")["directories"]}
-    return {f"{name}.{key}": value for name, group in groups.items() for key, value in group.items()}
+    return {f"{name}.{key}": value for name, row in groups.items() for key, value in row.items()}
 
 
 def assert_figures_match(page, pool):

@@ -28,8 +28,8 @@ function nameOf(row, key) {
   const exact = row[`${key}_hex`];
   if (exact) {
     const bytes = exact.match(/../g).map((digits) => parseInt(digits, 16));
-    return bytes.map((b) => (b === 92 ? "\\\\" : b >= 32 && b < 127 ? String.fromCharCode(b) : hex(b)))
-      .join("");
+    const spell = (byte) => (byte >= 32 && byte < 127 ? String.fromCharCode(byte) : hex(byte));
+    return bytes.map((byte) => (byte === 92 ? "\\\\" : spell(byte))).join("");
   }
   return (row[key] ?? "–").replace(/[\\\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) =>
     character === "\\" ? "\\\\" : Array.from(new TextEncoder().encode(character), hex).join(""));
@@ -57,8 +57,8 @@ const swatch = (background) => make("i", { className: "swatch", style: { backgro
 // A column is [heading, class, cell]. Long tables grow on demand, which keeps the page quick.
 function table(parent, columns, rows, none, shown = 12) {
   if (rows.length === 0) return parent.replaceChildren(make("p", { className: "hint" }, none));
-  const cell = (className, content) =>
-    make("td", { className, title: typeof content === "string" ? content : "" }, ...[content].flat());
+  const cell = (className, content) => make("td",
+    { className, title: typeof content === "string" ? content : "" }, ...[content].flat());
   parent.replaceChildren(make("table", {},
     make("tr", {}, ...columns.map(([heading, className]) => make("th", { className }, heading))),
     ...rows.slice(0, shown).map((row) =>
@@ -183,12 +183,16 @@ function drawMap() {
 
 const HEAT_COLOURS = [[198, 219, 239], [250, 234, 170], [248, 176, 92], [238, 104, 78]];
 const areaById = new Map(data.areas.map((area) => [area.area, area]));
-const STATE_HEAT = { cold: 0, warm: 0.5, hot: 0.9 };
+const STATE_HEAT = { cold: 0, warm: 0.4, hot: 0.75 };
+const mounted = ["mounted", "failed"].includes(data.pool.state);
 
-// From 0 to 1: the state that SANS last recorded or, on a mount, the recent accesses if they say more.
-// Those span orders of magnitude, and 100,000 is as hot as it gets.
-const heatOf = (area) =>
-  Math.max(STATE_HEAT[area.state], Math.min(Math.log10(1 + (area.reads + area.writes) / 10) / 4, 1));
+// From 0 to 1: the state that SANS last recorded or, if they say more, the recent accesses. Those
+// span orders of magnitude, and 10,000 is as hot as it gets.
+function heatOf(area) {
+  const activity = Math.log10(1 + (area.reads + area.writes) / 10) / 3;
+  return Math.max(STATE_HEAT[area.state], Math.min(activity, 1));
+}
+
 const hotterFirst = (a, b) =>
   heatOf(b) - heatOf(a) || b.reads + b.writes - a.reads - a.writes || b.slots_used - a.slots_used;
 const areas = [...data.areas].sort(hotterFirst);
@@ -215,16 +219,15 @@ const trailOf = (node) => (node ? [...trailOf(node.up), node] : []);
 const labelOf = (node) => (node.up ? `${nameOf(node, "name")}/` : "/");
 const ROW_HEIGHT = 31;
 const ROWS_SHOWN = 9;
+const treeWidth = $("tree").clientWidth || 1000;
 
 function treeBox(node, measure, left, width, depth) {
   const area = areaByRoot.get(areaById.get(node.area)?.root);
-  const about = area
-    ? `area ${area.area}: ${area.state}, ${count(area.reads)} reads, ${count(area.writes)} writes`
-    : "";
+  const about = area ? `area ${area.area}, ${area.state}` : "";
   const amount = figure("small", `directories.${node.inode}.${measure}`, node[measure],
     measure === "bytes" ? size : count);
   amount.removeAttribute("title");
-  const roomy = width * $("tree").clientWidth > 28;
+  const roomy = width * treeWidth > 34;
   return make("button", {
     className: areaByRoot.has(node.inode) ? "area-root" : "",
     title: `${trailOf(node).map(labelOf).join("")}\n${count(node.entries)} entries, ` +
@@ -237,7 +240,7 @@ function treeBox(node, measure, left, width, depth) {
 
 function drawTree(top) {
   const measure = $("measure").value;
-  const narrowest = 1.5 / ($("tree").clientWidth || 1000);
+  const narrowest = 1.5 / treeWidth;
   const boxes = [];
   let rows = 0;
   (function place(node, left, width, depth) {
@@ -261,13 +264,16 @@ function drawAreas() {
   $("heat-scale").style.background =
     `linear-gradient(to right, ${HEAT_COLOURS.map((colour) => `rgb(${colour})`)})`;
   const fact = (area, key) => figure("span", `areas.${area.area}.${key}`, area[key], count);
+  const accesses = [
+    ["Reads", "number", (area) => fact(area, "reads")],
+    ["Writes", "number", (area) => fact(area, "writes")],
+  ];
   table($("areas"), [
     ["Area", "", (area) => [swatch(heatColour(area)), String(area.area)]],
     ["Root", "rest", (area) => nameOf(area, "path") + (area.shard ? `  (part ${area.shard})` : "")],
     ["Slots", "number", (area) => fact(area, "slots_used")],
     ["State", "", (area) => area.state],
-    ["Reads", "number", (area) => fact(area, "reads")],
-    ["Writes", "number", (area) => fact(area, "writes")],
+    ...(mounted ? accesses : []),
   ], areas, "No area could be read.");
 }
 
