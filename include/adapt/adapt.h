@@ -66,7 +66,7 @@ enum adapt_open_flag {
     ADAPT_OPEN_EXCLUSIVE = 2, /* with ADAPT_OPEN_CREATE: ADAPT_EXISTS if it does */
     ADAPT_OPEN_READ_ONLY = 4, /* change no byte of it; other readers may have it open too */
     ADAPT_OPEN_DURABLE = 8,   /* every transaction is ADAPT_DURABLE */
-    ADAPT_OPEN_PREFAULT = 16, /* fault the pool in ahead of use, from a background thread */
+    ADAPT_OPEN_PREFAULT = 16, /* fault all of it in now, so that no later call waits for that */
     ADAPT_OPEN_AS_USER = 32   /* check permissions for `uid` and `gid`; not for mounts */
 };
 

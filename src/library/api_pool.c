@@ -114,6 +114,7 @@ static int open_owned(adapt_pool *pool, const char *path, struct error *error)
     int result = fs_open(path, &options, &pool->owned, error);
     if (result < 0)
         return result == -EBUSY ? ADAPT_IN_USE : result;
+    pool_prefault_wait(pool->owned->store.pool);
     return engine_start(pool->owned, &pool->engine, error);
 }
 

@@ -210,12 +210,16 @@ void pool_prefault_start(struct pool *pool)
     private->prefaulting = thread_start(&private->prefaulter, "prefault", prefault, pool) == 0;
 }
 
-void pool_prefault_stop(struct pool *pool)
+void pool_prefault_wait(struct pool *pool)
 {
     struct pool_private *private = pool->private;
-    if (!private->prefaulting)
-        return;
-    __atomic_store_n(&private->stop_prefaulting, true, __ATOMIC_RELAXED);
-    pthread_join(private->prefaulter, NULL);
+    if (private->prefaulting)
+        pthread_join(private->prefaulter, NULL);
     private->prefaulting = false;
+}
+
+void pool_prefault_stop(struct pool *pool)
+{
+    __atomic_store_n(&pool->private->stop_prefaulting, true, __ATOMIC_RELAXED);
+    pool_prefault_wait(pool);
 }

@@ -103,6 +103,9 @@ void pool_close(struct pool *pool);
 
 /* The pool's path, escaped for messages. */
 const char *pool_name(const struct pool *pool);
+/* Returns once `options.prefault` has done its work. For the thread that opened the pool. */
+void pool_prefault_wait(struct pool *pool);
+
 const char *pool_medium_name(enum pool_medium medium);
 
 /* Reports a damaged or outdated superblock. pool_publish writes both afresh. */

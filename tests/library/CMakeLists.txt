@@ -1,1 +1,2 @@
 adapt_tests(layer_kv layer_btree layer_library layer_check)
+target_link_libraries(library_test_power_cuts PRIVATE crash_helpers)
