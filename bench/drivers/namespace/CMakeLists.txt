@@ -1,0 +1,1 @@
+adapt_driver(namespace layer_fs)
