@@ -278,7 +278,8 @@ static int deliver(struct names *names, struct tx *tx, const struct address *add
         heat_touch(names, tx, parcel->entry.inode, (area_id){0}, true);
         return 0;
     }
-    heat_add(names, parcel->entry.inode, home.area.id, 0, (uint32_t)divide_up(rewritten, 4));
+    heat_add(names, parcel->entry.inode, home.area.id,
+             (struct heat){.rewrites = (uint32_t)rewritten});
     return count_on_commit(tx, &names->entries_rewritten, rewritten);
 }
 

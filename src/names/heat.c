@@ -14,20 +14,19 @@ void heat_decay(const struct names *names, struct directory_note *note, uint64_t
     POKE(note->decayed_ms, then + halvings * half_life);
     POKE(note->reads, PEEK(note->reads) >> MIN(halvings, 31));
     POKE(note->writes, PEEK(note->writes) >> MIN(halvings, 31));
+    POKE(note->rewrites, PEEK(note->rewrites) >> MIN(halvings, 31));
 }
 
-void heat_add(struct names *names, snode_id directory, area_id area, uint32_t reads,
-              uint32_t writes)
+void heat_add(struct names *names, snode_id directory, area_id area, struct heat heat)
 {
     rcu_enter();
     struct directory_note *note = index_get(names, directory, false);
     if (note) {
         uint64_t now = monotonic_ms();
         heat_decay(names, note, now);
-        reads += PEEK(note->reads);
-        writes += PEEK(note->writes);
-        POKE(note->reads, MIN(reads, COUNTER_MAX));
-        POKE(note->writes, MIN(writes, COUNTER_MAX));
+        POKE(note->reads, MIN(PEEK(note->reads) + heat.reads, COUNTER_MAX));
+        POKE(note->writes, MIN(PEEK(note->writes) + heat.writes + heat.rewrites, COUNTER_MAX));
+        POKE(note->rewrites, MIN(PEEK(note->rewrites) + heat.rewrites, COUNTER_MAX));
         POKE(note->used_ms, now);
         if (area.v)
             POKE(note->area, area.v);
@@ -45,6 +44,7 @@ void heat_touch(struct names *names, struct tx *tx, snode_id directory, area_id 
     uint64_t count = PEEK(*tick) + 1;
     POKE(*tick, count);
     if (hash_mix(count) >> (64 - SAMPLE_BITS) == 0)
-        heat_add(names, directory, area, write ? 0 : 1 << SAMPLE_BITS,
-                 write ? 1 << SAMPLE_BITS : 0);
+        heat_add(names, directory, area,
+                 write ? (struct heat){.writes = 1 << SAMPLE_BITS}
+                       : (struct heat){.reads = 1 << SAMPLE_BITS});
 }

@@ -25,6 +25,7 @@ struct directory_note {
 
     uint32_t reads;
     uint32_t writes;
+    uint32_t rewrites;   /* of entries below it, by its own renames; `writes` counts them too */
     uint32_t peak_slots; /* the most that SANS has seen in its area while it was the root */
     uint32_t merges;     /* how often SANS has merged its area away */
     uint32_t area;       /* where it was last used */
@@ -97,8 +98,12 @@ void hint_false_alarm(struct directory_note *note);
 
 /* One read or write in a directory. Most calls only count, and return. */
 void heat_touch(struct names *names, struct tx *tx, snode_id directory, area_id area, bool write);
-void heat_add(struct names *names, snode_id directory, area_id area, uint32_t reads,
-              uint32_t writes);
+struct heat {
+    uint32_t reads;
+    uint32_t writes;
+    uint32_t rewrites;
+};
+void heat_add(struct names *names, snode_id directory, area_id area, struct heat heat);
 /* Halves the note's counters once for each half-life that has passed. */
 void heat_decay(const struct names *names, struct directory_note *note, uint64_t now_ms);
 

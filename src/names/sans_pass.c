@@ -188,8 +188,8 @@ static void recall_heat(struct pass *pass)
         const struct seen_directory *seen = &pass->seen[i];
         uint32_t heat = seen->state == HEAT_HOT ? SANS_HOT : SANS_WARM;
         if (seen->state > HEAT_COLD && seen->home.cookie == 0)
-            heat_add(pass->names, seen->home.directory, (area_id){0}, 0,
-                     2 * heat / SANS_WRITE_WEIGHT);
+            heat_add(pass->names, seen->home.directory, (area_id){0},
+                     (struct heat){.writes = 2 * heat / SANS_WRITE_WEIGHT});
     }
 }
 
@@ -204,6 +204,7 @@ static void read_notes(struct pass *pass)
             continue;
         pass->directories[i].reads = PEEK(note->reads);
         pass->directories[i].writes = PEEK(note->writes);
+        pass->directories[i].rewrites = PEEK(note->rewrites);
         area->idle_ms = MIN(area->idle_ms, idle_ms(pass, note));
     }
     struct directory_note *root = index_find(pass->names, pass->seen[0].home.directory);
@@ -244,6 +245,7 @@ static void note_merge(struct pass *pass)
             continue;
         POKE(note->reads, 0);
         POKE(note->writes, 0);
+        POKE(note->rewrites, 0);
         POKE(note->peak_slots, 0);
         POKE(note->merges, PEEK(note->merges) + (i == 0));
     }

@@ -70,6 +70,26 @@ static unsigned find_hot_spot(const struct sans_area *area, const struct subtree
     return spot;
 }
 
+/*
+ * The large directory whose renames have cost most, or 0. A split costs as much as one of them and
+ * ends that cost, so after two it pays whatever else goes on in the area.
+ */
+static unsigned find_renamed(const struct sans_area *area)
+{
+    unsigned found = 0;
+    uint32_t most = 0;
+    for (unsigned i = 1; i < area->count; i++) {
+        const struct sans_directory *directory = &area->directories[i];
+        if (directory->slots >= large(area) && directory->rewrites > most &&
+            directory->rewrites > directory->slots &&
+            sans_heat(0, directory->rewrites, directory->slots) >= SANS_HOT) {
+            found = i;
+            most = directory->rewrites;
+        }
+    }
+    return found;
+}
+
 /* Whether what the hot spot would leave behind is too cold and small to keep an area. */
 static bool dwarfs_root(const struct sans_area *area, const struct subtree *subtrees, unsigned spot)
 {
@@ -105,7 +125,9 @@ struct sans_choice sans_choose(const struct sans_area *area)
     struct subtree subtrees[NAMES_AREA_SLOTS];
     assert(area->count >= 1 && area->count <= NAMES_AREA_SLOTS);
     sum_up(area, subtrees);
-    unsigned spot = find_hot_spot(area, subtrees);
+    unsigned spot = find_renamed(area);
+    if (!spot)
+        spot = find_hot_spot(area, subtrees);
     if (spot)
         return (struct sans_choice){
             dwarfs_root(area, subtrees, spot) ? MOVE_INHERIT : MOVE_POSITIVE_SPLIT, spot};

@@ -14,6 +14,7 @@ struct sans_directory {
     unsigned slots;  /* that its descendants take in this area */
     uint32_t reads;  /* of its own entries, decayed */
     uint32_t writes;
+    uint32_t rewrites; /* the part of `writes` that renames of it caused */
 };
 
 struct sans_area {
