@@ -98,6 +98,10 @@ int tx_lock(struct tx *tx, enum tx_key_space space, uint64_t id) MUST_CHECK;
 /* For what is only read: takes no lock, but runs the transaction again if the key has changed. */
 int tx_watch(struct tx *tx, enum tx_key_space space, uint64_t id) MUST_CHECK;
 
+/* Also gives the key's version, which every commit that holds the key changes: for caches. */
+int tx_watch_version(struct tx *tx, enum tx_key_space space, uint64_t id,
+                     uint32_t *version) MUST_CHECK;
+
 /* TX_RETRY if something watched has changed; 0 means that all read so far is consistent. */
 int tx_validate(struct tx *tx) MUST_CHECK;
 

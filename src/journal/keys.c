@@ -179,6 +179,14 @@ int tx_watch(struct tx *tx, enum tx_key_space space, uint64_t id)
     return tx->pessimistic ? take(tx, index) : watch(tx, index);
 }
 
+int tx_watch_version(struct tx *tx, enum tx_key_space space, uint64_t id, uint32_t *version)
+{
+    TRY(tx_watch(tx, space, id));
+    *version =
+        __atomic_load_n(&tx->journal->stripes[stripe_of(space, id)].version, __ATOMIC_ACQUIRE);
+    return 0;
+}
+
 int tx_lock(struct tx *tx, enum tx_key_space space, uint64_t id)
 {
     return tx->mode == TX_WRITING ? take(tx, stripe_of(space, id)) : tx_watch(tx, space, id);

@@ -7,6 +7,8 @@
 #define CELL_MASK (((uint64_t)1 << CELL_BITS) - 1)
 #define BUCKET_CELLS (2 * BUCKET_WORDS)
 #define KEY_BITS_PER_LEVEL 8
+/* The levels that hold nearly all keys. Their buckets are fetched side by side. */
+#define BUSY_LEVELS 3U
 
 static const struct {
     uint8_t first_page;
@@ -52,14 +54,24 @@ static int verify_line(const struct area *area, pool_off at, const uint64_t *wor
     return 0;
 }
 
-static int bucket_load(const struct area *area, uint64_t key, unsigned level, struct bucket *out)
+static int bucket_find(const struct area *area, uint64_t key, unsigned level, struct bucket *out)
 {
     unsigned number = (unsigned)(key >> (level * KEY_BITS_PER_LEVEL)) &
                       (levels[level].pages * BUCKETS_PER_PAGE - 1);
     out->page_index = PAGE_HASH + levels[level].first_page + number / BUCKETS_PER_PAGE;
     out->inside = number % BUCKETS_PER_PAGE * POOL_LINE;
-    TRY(area_page(area, out->page_index, &out->page));
+    return area_page(area, out->page_index, &out->page);
+}
+
+static int bucket_read(const struct area *area, struct bucket *out)
+{
     return out->page.v ? load_line(area, off_add(out->page, out->inside), out->words) : 0;
+}
+
+static int bucket_load(const struct area *area, uint64_t key, unsigned level, struct bucket *out)
+{
+    TRY(bucket_find(area, key, level, out));
+    return bucket_read(area, out);
 }
 
 static int bucket_verify(const struct area *area, const struct bucket *bucket)
@@ -80,9 +92,15 @@ int hash_probe(const struct area *area, uint64_t key, hash_match_fn *match, void
 {
     struct bucket buckets[HASH_LEVELS];
     uint64_t tag = key_tag(key);
+    for (unsigned level = 0; level < BUSY_LEVELS; level++) {
+        TRY(bucket_find(area, key, level, &buckets[level]));
+        if (buckets[level].page.v)
+            area_prefetch(area, off_add(buckets[level].page, buckets[level].inside));
+    }
     for (unsigned level = 0; level < HASH_LEVELS; level++) {
         struct bucket *bucket = &buckets[level];
-        TRY(bucket_load(area, key, level, bucket));
+        TRY(level < BUSY_LEVELS ? bucket_read(area, bucket)
+                                : bucket_load(area, key, level, bucket));
         if (bucket->page.v == 0)
             continue;
         for (unsigned i = 0; i < BUCKET_CELLS; i++) {

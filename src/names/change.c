@@ -65,6 +65,8 @@ int names_lookup(struct names *names, struct tx *tx, snode_id directory, struct 
     struct spot entry;
     int found = locate(names, tx, &address, &home, &entry);
     TRY(found);
+    if (found)
+        inode_prefetch(&entry);
     if (tx->mode == TX_READING)
         heat_touch(names, tx, directory, home.area.id, false);
     if (!found)

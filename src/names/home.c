@@ -4,17 +4,20 @@
 #include "graph.h"
 #include "names_tree.h"
 
-/* Areas are page numbers, so a map's key can share their space above 32 bits. */
-static uint64_t map_key(snode_id directory)
-{
-    return (uint64_t)1 << 32 | directory.v;
-}
-
 int directory_words(struct names *names, struct tx *tx, snode_id directory, pool_off *at)
 {
     TRY(snode_place(names->graph, tx, directory, at));
     *at = off_add(*at, SNODE_NAMES_AT);
     return 0;
+}
+
+void inode_prefetch(const struct spot *entry)
+{
+    const struct area *area = &entry->area;
+    pool_off at;
+    if (snode_place(area->names->graph, area->tx, spot_inode(entry), &at) == 0)
+        for (uint64_t line = 0; line < SNODE_NAMES_AT; line += POOL_LINE)
+            area_prefetch(area, off_add(at, line));
 }
 
 int directory_load(struct names *names, struct tx *tx, snode_id directory, enum directory_word word,
@@ -92,6 +95,7 @@ int home_open_at(struct names *names, struct tx *tx, snode_id directory, pool_of
 
     const struct area area = {names, tx, place_area(place)};
     const struct slot *record = &out->record;
+    area_prefetch(&area, area_offset(&area, AREA_PAGES_AT + 8 * PAGE_HASH));
     TRY(spot_load(&area, (slot_no)(place % NAMES_AREA_SLOTS), out));
     if (!slot_has_brood(record) || record->inode != directory.v ||
         spread != (record->shard_bits > 0) ||

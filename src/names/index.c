@@ -4,6 +4,7 @@
  * is checked against the pool, so no commit has to keep it up to date.
  */
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <urcu/urcu-bp.h>
 
 #include "names_state.h"
@@ -28,9 +29,15 @@ static int note_matches(struct cds_lfht_node *node, const void *key)
 
 int index_open(struct names *names)
 {
+    names->shortcuts =
+        mmap(NULL, SHORTCUTS_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (names->shortcuts == MAP_FAILED)
+        return -ENOMEM;
     /* A fixed size, because resizing would start a thread in every client process. */
     names->index =
         cds_lfht_new_flavor(INDEX_BUCKETS, INDEX_BUCKETS, INDEX_BUCKETS, 0, &urcu_bp_flavor, NULL);
+    if (!names->index)
+        munmap(names->shortcuts, SHORTCUTS_SIZE);
     return names->index ? 0 : -ENOMEM;
 }
 
@@ -46,6 +53,7 @@ void index_close(struct names *names)
     }
     rcu_leave();
     (void)cds_lfht_destroy(names->index, NULL);
+    munmap(names->shortcuts, SHORTCUTS_SIZE);
 }
 
 struct directory_note *index_find(struct names *names, snode_id directory)
@@ -101,7 +109,7 @@ void index_sweep(struct names *names, bool (*keep)(void *context, struct directo
 void hint_learn_border(struct names *names, snode_id origin, unsigned depth, uint64_t key)
 {
     struct directory_note *note = index_get(names, origin, true);
-    if (!note)
+    if (!note || hint_suspects_border(note, depth, key))
         return;
     __atomic_or_fetch(&note->border_depths, (uint64_t)1 << (depth % 64), __ATOMIC_RELAXED);
     __atomic_or_fetch(&note->border_keys[key / 64 % BORDER_FILTER_WORDS], (uint64_t)1 << (key % 64),

@@ -158,7 +158,7 @@ struct names_reach {
     struct names_entry entry; /* what that part names */
     snode_id parent;          /* the directory that holds it; 0 if `length` is */
     names_gate gate;          /* who is certain to be allowed to search all that was searched */
-    unsigned probes;
+    unsigned probes; /* of the pool; the DRAM index answers for most areas that are only crossed */
 };
 
 /*

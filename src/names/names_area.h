@@ -21,6 +21,11 @@ static inline pool_off area_offset(const struct area *area, uint64_t inside)
     return off_add(page_offset(area->id.v), inside);
 }
 
+static inline void area_prefetch(const struct area *area, pool_off at)
+{
+    __builtin_prefetch(area->tx->pool->meta + at.v);
+}
+
 static inline int area_damage(const struct area *area, const char *why)
 {
     (void)tx_damage(area->tx, area_offset(area, 0), "directory area", why);

@@ -33,6 +33,24 @@ struct directory_note {
     uint64_t used_ms;
 };
 
+#define SHORTCUTS 2048U
+#define SHORTCUT_PATH_MAX 216U
+
+/* The way from one directory to a border in its area. */
+struct shortcut {
+    uint64_t version;
+    area_id area;
+    snode_id origin;
+    snode_id parent;
+    snode_id root;
+    names_gate gate; /* of the directories from the origin to the parent */
+    uint16_t length;
+    bool origin_is_spread;
+    char padding;
+    char path[SHORTCUT_PATH_MAX];
+};
+#define SHORTCUTS_SIZE (SHORTCUTS * (8 + sizeof(struct shortcut)))
+
 struct names {
     struct store *store;
     struct graph *graph;
@@ -41,6 +59,7 @@ struct names {
 
     struct cds_lfht *index;
     uint32_t note_count;
+    void *shortcuts;
     struct {
         _Alignas(POOL_LINE) uint64_t tick;
     } samplers[POOL_LANES_MAX];
@@ -84,7 +103,7 @@ struct directory_note *index_get(struct names *names, snode_id directory, bool f
 void index_sweep(struct names *names, bool (*keep)(void *context, struct directory_note *note),
                  void *context);
 
-/* `depth` counts the names between the note's directory and the entry with this key. */
+/* `depth` counts the names between the note's directory and the border; `key` hashes them. */
 static inline bool hint_suspects_border(const struct directory_note *note, unsigned depth,
                                         uint64_t key)
 {
@@ -93,6 +112,16 @@ static inline bool hint_suspects_border(const struct directory_note *note, unsig
 }
 void hint_learn_border(struct names *names, snode_id origin, unsigned depth, uint64_t key);
 void hint_false_alarm(struct directory_note *note);
+
+/* ---- shortcut.c, for reading transactions only. `key` is a hash of the origin and the path. ----
+ */
+
+/* Gives 1 and brings the entry, parent and gate of `reach` forward, or 0 if it knows no way. */
+int shortcut_take(struct names *names, struct tx *tx, uint64_t key, snode_id origin,
+                  struct name path, struct names_reach *reach) MUST_CHECK;
+/* Fills in the version and the path itself. */
+int shortcut_learn(struct names *names, struct tx *tx, uint64_t key, const struct shortcut *fixed,
+                   struct name path) MUST_CHECK;
 
 /* ---- heat.c ---- */
 

@@ -50,8 +50,16 @@ static inline names_gate gate_combine(names_gate first, names_gate second)
  * spread by its map key. Its parent and cookie words are guarded by the area that has its entry.
  */
 
+/* Areas are page numbers, so a map's key can share their space above 32 bits. */
+static inline uint64_t map_key(snode_id directory)
+{
+    return (uint64_t)1 << 32 | directory.v;
+}
+
 int directory_words(struct names *names, struct tx *tx, snode_id directory,
                     pool_off *at) MUST_CHECK;
+/* Whoever finds an entry reads its s-node next, which can be on its way meanwhile. */
+void inode_prefetch(const struct spot *entry);
 int directory_load(struct names *names, struct tx *tx, snode_id directory, enum directory_word word,
                    uint64_t *value) MUST_CHECK;
 int directory_store(const struct area *area, snode_id directory, enum directory_word word,

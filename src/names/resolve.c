@@ -1,7 +1,8 @@
 /*
  * Whole-path look-up. Within an area the key of any prefix follows from hashes alone, so the only
- * question is where the path leaves the area. The index remembers that. When it is wrong or silent
- * the probe misses, and a bisection finds the longest prefix that exists, which it then learns.
+ * question is where the path leaves the area. The index remembers that, and while the area is
+ * unchanged even what the probe would find. When it is wrong or silent the probe misses, and a
+ * bisection finds the longest prefix that exists, which it then learns.
  */
 #include "names_tree.h"
 
@@ -13,7 +14,10 @@ struct resolver {
     unsigned count; /* of names in the window */
     size_t starts[WINDOW + 1];
     uint64_t hashes[WINDOW];
-    uint64_t keys[WINDOW];
+    uint64_t keys[WINDOW];  /* of the prefixes from the origin on, in its area */
+    uint64_t marks[WINDOW]; /* and in the index, which knows only the origin's number */
+    uint64_t suspects;      /* a bit for each name that the index takes for a border */
+    struct directory_note *note;
 
     struct spot origin; /* the directory from which this stretch of the path is keyed */
     unsigned first;     /* the name that is looked up in it */
@@ -21,6 +25,7 @@ struct resolver {
     unsigned probes;
     struct spot found;
     struct slot found_parent;
+    area_id last_area;
 };
 
 /* What lies between the start of one name and the end of another. */
@@ -77,6 +82,8 @@ static int match_prefix(void *context, slot_no slot)
     TRY(spot_load(area, slot, &entry));
     if (entry.record.key != resolver->keys[last])
         return 0;
+    if (last + 1 == resolver->count)
+        inode_prefetch(&entry);
     int result = slot_is_named(area, &entry.record, stretch(resolver, last, last));
     if (result <= 0)
         return result;
@@ -113,9 +120,6 @@ static int bisect(struct resolver *resolver, unsigned low, unsigned missing)
             continue;
         }
         low = guess + 1;
-        if (resolver->found.record.kind == SLOT_BORDER)
-            hint_learn_border(resolver->origin.area.names, spot_inode(&resolver->origin),
-                              guess - resolver->first, resolver->keys[guess]);
         if (resolver->found.record.kind != SLOT_INNER)
             break;
     }
@@ -125,18 +129,12 @@ static int bisect(struct resolver *resolver, unsigned low, unsigned missing)
 /* Follows the path as far as it goes in the origin's area. Gives the next name to look up. */
 static int cross_area(struct resolver *resolver)
 {
-    struct names *names = resolver->origin.area.names;
-    bool every_name = names->options.multi_level;
     unsigned low = resolver->first;
     unsigned last = resolver->count - 1;
-    struct directory_note *note =
-        every_name || low == last ? NULL : index_find(names, spot_inode(&resolver->origin));
     uint64_t key = resolver->origin.record.key;
-
     for (unsigned at = low; at <= last; at++) {
         key = resolver->keys[at] = child_key(key, resolver->hashes[at]);
-        if (at < last && !every_name &&
-            !(note && hint_suspects_border(note, at - resolver->first, key)))
+        if (at < last && !(resolver->suspects >> at & 1))
             continue;
         int found = probe(resolver, at);
         TRY(found);
@@ -145,10 +143,58 @@ static int cross_area(struct resolver *resolver)
         low = at + 1;
         if (resolver->found.record.kind != SLOT_INNER)
             break;
-        if (at < last && note)
-            hint_false_alarm(note);
+        if (at < last && resolver->note)
+            hint_false_alarm(resolver->note);
     }
     return (int)low;
+}
+
+/* Gives the next name to look up if a short cut has led across the area, and else 0. */
+static int ask_index(struct names *names, struct tx *tx, struct resolver *resolver,
+                     struct names_reach *out)
+{
+    snode_id origin = out->entry.inode;
+    unsigned first = resolver->first;
+    resolver->note = NULL;
+    resolver->suspects = names->options.multi_level ? UINT64_MAX : 0;
+    if (names->options.multi_level || first + 1 == resolver->count)
+        return 0;
+    resolver->note = index_find(names, origin);
+    uint64_t mark = head_key(names->seed, origin);
+    for (unsigned at = first; at + 1 < resolver->count; at++) {
+        mark = resolver->marks[at] = child_key(mark, resolver->hashes[at]);
+        if (!resolver->note || !hint_suspects_border(resolver->note, at - first, mark))
+            continue;
+        resolver->suspects |= (uint64_t)1 << at;
+        int taken = tx->mode == TX_READING
+                        ? shortcut_take(names, tx, mark, origin, stretch(resolver, first, at), out)
+                        : 0;
+        if (taken)
+            return taken < 0 ? taken : (int)at + 1;
+    }
+    return 0;
+}
+
+static int teach_index(const struct resolver *resolver, unsigned border, names_gate gate)
+{
+    const struct spot *origin = &resolver->origin;
+    struct names *names = origin->area.names;
+    if (names->options.multi_level || border + 1 == resolver->count)
+        return 0;
+    uint64_t mark = resolver->marks[border];
+    hint_learn_border(names, spot_inode(origin), border - resolver->first, mark);
+    if (origin->area.tx->mode != TX_READING)
+        return 0;
+    const struct shortcut shortcut = {
+        .area = origin->area.id,
+        .origin = spot_inode(origin),
+        .parent = SNODE(resolver->found_parent.inode),
+        .root = spot_inode(&resolver->found),
+        .gate = gate,
+        .origin_is_spread = origin->record.shard_bits > 0,
+    };
+    return shortcut_learn(names, origin->area.tx, mark, &shortcut,
+                          stretch(resolver, resolver->first, border));
 }
 
 static int enter(struct names *names, struct tx *tx, struct resolver *resolver, snode_id directory,
@@ -160,38 +206,55 @@ static int enter(struct names *names, struct tx *tx, struct resolver *resolver, 
     TRY(directory_words(names, tx, directory, &words));
     TRY(home_open_at(names, tx, directory, words, cookie, &resolver->origin));
     TRY(tx_load_word(tx, off_add(words, 8 * WORD_GATE), &own, "directory word"));
-    *gate = gate_combine(*gate, (names_gate){(uint32_t)own});
+    gate->v = (uint32_t)own;
     return 0;
 }
 
-/* Gives 1 if there is more to resolve below what it has reached. */
+/* Gives the next name to look up, and sets `*goes_on` unless the path can go no further. */
+static int ask_pool(struct names *names, struct tx *tx, struct resolver *resolver,
+                    struct names_reach *out, bool *goes_on)
+{
+    names_gate gate;
+    *goes_on = false;
+    int next = enter(names, tx, resolver, out->entry.inode, &gate);
+    if (next < 0)
+        return next == -ENOENT ? (int)resolver->first : next;
+    next = cross_area(resolver);
+    TRY(next);
+    const struct slot *found = &resolver->found.record;
+    if ((unsigned)next > resolver->first + 1)
+        gate = gate_combine(gate, (names_gate){resolver->found_parent.gate});
+    out->gate = gate_combine(out->gate, gate);
+    if ((unsigned)next == resolver->first)
+        return next;
+
+    out->entry = slot_entry(found);
+    out->parent = SNODE(resolver->found_parent.inode);
+    resolver->last_area = resolver->found.area.id;
+    if (found->kind == SLOT_BORDER)
+        TRY(teach_index(resolver, (unsigned)next - 1, gate));
+    if (found->kind == SLOT_INNER && (unsigned)next < resolver->count) /* searched, in vain */
+        out->gate = gate_combine(out->gate, (names_gate){found->gate});
+    else
+        *goes_on = found->kind != SLOT_LEAF;
+    return next;
+}
+
+/* Crosses one area. Gives 1 if there is more to resolve below what it has reached. */
 static int advance(struct names *names, struct tx *tx, struct resolver *resolver, size_t length,
                    struct names_reach *out)
 {
-    int result = enter(names, tx, resolver, out->entry.inode, &out->gate);
-    if (result < 0)
-        return result == -ENOENT ? 0 : result;
-    int next = cross_area(resolver);
+    bool goes_on = true;
+    int next = ask_index(names, tx, resolver, out);
+    if (next == 0)
+        next = ask_pool(names, tx, resolver, out, &goes_on);
     TRY(next);
-    if ((unsigned)next == resolver->first)
-        return 0;
-
-    const struct slot *found = &resolver->found.record;
-    if ((unsigned)next > resolver->first + 1)
-        out->gate = gate_combine(out->gate, (names_gate){resolver->found_parent.gate});
-    out->length = resolver->starts[next] - 1;
-    out->entry = slot_entry(found);
-    out->parent = SNODE(resolver->found_parent.inode);
+    if ((unsigned)next > resolver->first)
+        out->length = resolver->starts[next] - 1;
     resolver->first = (unsigned)next;
-    if (out->length == length || found->kind == SLOT_LEAF)
-        return 0;
-    if (resolver->first == resolver->count) {
+    if (goes_on && resolver->first == resolver->count)
         cut_window(resolver, names, out->length + 1, length);
-        return resolver->count > 0;
-    }
-    if (found->kind == SLOT_INNER) /* it was searched, in vain */
-        out->gate = gate_combine(out->gate, (names_gate){found->gate});
-    return found->kind == SLOT_BORDER;
+    return goes_on && resolver->count > 0;
 }
 
 int names_resolve(struct names *names, struct tx *tx, snode_id directory, const char *path,
@@ -200,6 +263,7 @@ int names_resolve(struct names *names, struct tx *tx, snode_id directory, const 
     struct resolver resolver;
     resolver.path = path;
     resolver.probes = 0;
+    resolver.last_area.v = 0;
     *out = (struct names_reach){.entry = {directory, DT_DIR}, .gate = GATE_OPEN};
     cut_window(&resolver, names, 0, length);
 
@@ -210,6 +274,6 @@ int names_resolve(struct names *names, struct tx *tx, snode_id directory, const 
     rcu_leave();
     out->probes = resolver.probes;
     if (more == 0 && out->length > 0)
-        heat_touch(names, tx, out->parent, resolver.found.area.id, false);
+        heat_touch(names, tx, out->parent, resolver.last_area, false);
     return more;
 }

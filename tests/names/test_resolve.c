@@ -168,6 +168,9 @@ static void takes_one_probe_for_each_area(void **state)
     tree_move(&tree, MOVE_POSITIVE_SPLIT, chain[5]);
     tree_move(&tree, MOVE_POSITIVE_SPLIT, chain[11]);
     assert_in_range(probes_for(&tree, path), 4, 13); /* the index has yet to learn the borders */
+    assert_int_equal(probes_for(&tree, path), 1);    /* and now it answers for the areas above */
+    tree_add_files(&tree, chain[1], 0, 1);
+    tree_add_files(&tree, chain[6], 0, 1);
     assert_int_equal(probes_for(&tree, path), 3);
 
     /* Borders that have gone cost a probe each, until the index gives them up. */
@@ -181,6 +184,35 @@ static void takes_one_probe_for_each_area(void **state)
     tree_open(&tree, POOL_SIZE_MIN, (struct names_options){.multi_level = true});
     make_chain(&tree, chain, 16);
     assert_int_equal(probes_for(&tree, path), 16);
+    tree_finish(&tree);
+}
+
+static void the_index_never_answers_from_the_past(void **state)
+{
+    (void)state;
+    const struct fs_caller user = {.uid = 1000, .gid = 1000};
+    struct fs_attr attr;
+    struct tree tree;
+    tree_open(&tree, POOL_SIZE_MIN, (struct names_options){.sans_off = true, .area_slots = 32});
+    tree_add_files(&tree, FS_ROOT, 0, 200);
+    for (unsigned i = 0; i < 16; i++) { /* in several shards */
+        const char *path = TEXT("a%u/b/c", i);
+        snode_id a = tree_mkdir(&tree, FS_ROOT, TEXT("a%u", i));
+        snode_id b = tree_mkdir(&tree, a, "b");
+        tree_mkdir(&tree, b, "c");
+        tree_move(&tree, MOVE_POSITIVE_SPLIT, b);
+        for (snode_id closed = FS_ROOT; closed.v; closed.v = closed.v == a.v ? 0 : a.v) {
+            assert_ok(fs_resolve(tree.fs, &user, FS_ROOT, path, 0, &attr));
+            struct fs_change change = {FS_SET_MODE, .mode = 0600};
+            assert_ok(fs_setattr(tree.fs, &as_root, closed, &change, NULL));
+            assert_int_equal(fs_resolve(tree.fs, &user, FS_ROOT, path, 0, &attr), -EACCES);
+            change.mode = 0755;
+            assert_ok(fs_setattr(tree.fs, &as_root, closed, &change, NULL));
+        }
+        assert_ok(fs_resolve(tree.fs, &user, FS_ROOT, path, 0, &attr));
+        tree_rename(&tree, a, "b", a, "gone");
+        assert_int_equal(fs_resolve(tree.fs, &user, FS_ROOT, path, 0, &attr), -ENOENT);
+    }
     tree_finish(&tree);
 }
 
@@ -242,6 +274,7 @@ int main(void)
         cmocka_unit_test_prestate(agrees_with_a_walk, &roomy),
         cmocka_unit_test_prestate(agrees_with_a_walk, &cramped),
         cmocka_unit_test(takes_one_probe_for_each_area),
+        cmocka_unit_test(the_index_never_answers_from_the_past),
         cmocka_unit_test(refuses_what_it_is_told_to),
         cmocka_unit_test(resolves_paths_of_any_depth),
     };
