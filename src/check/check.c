@@ -31,7 +31,7 @@ static int check_layers(struct fs *fs, struct audit *audit, struct report *repor
     return audit_compare(audit);
 }
 
-int check_fs(struct fs *fs, struct report *report, struct check_summary *summary)
+static int check_still(struct fs *fs, struct report *report, struct check_summary *summary)
 {
     /* A thread may still be deleting what the last owner left. If it fails, the check says why. */
     if (!fs->options.read_only && !fs->options.store.journal.manual)
@@ -52,6 +52,14 @@ int check_fs(struct fs *fs, struct report *report, struct check_summary *summary
     audit_end(audit);
     if (summary)
         summarize(fs, &census, summary);
+    return result;
+}
+
+int check_fs(struct fs *fs, struct report *report, struct check_summary *summary)
+{
+    names_pause(fs->names);
+    int result = check_still(fs, report, summary);
+    names_resume(fs->names);
     return result;
 }
 

@@ -9,7 +9,8 @@
 
 #include "names_state.h"
 
-#define INDEX_BUCKETS 8192UL
+#define BUCKETS_MAX 8192UL
+#define POOL_BYTES_PER_BUCKET (256 * KIB)
 #define NOTES_MAX 32768U
 #define HEAT_NOTES_MAX (NOTES_MAX / 4 * 3)
 #define FALSE_ALARMS_MAX 4096U
@@ -34,8 +35,10 @@ int index_open(struct names *names)
     if (names->shortcuts == MAP_FAILED)
         return -ENOMEM;
     /* A fixed size, because resizing would start a thread in every client process. */
-    names->index =
-        cds_lfht_new_flavor(INDEX_BUCKETS, INDEX_BUCKETS, INDEX_BUCKETS, 0, &urcu_bp_flavor, NULL);
+    unsigned long buckets = BUCKETS_MAX;
+    while (buckets > pool_size(names->store->pool) / POOL_BYTES_PER_BUCKET && buckets > 1)
+        buckets /= 2;
+    names->index = cds_lfht_new_flavor(buckets, buckets, buckets, 0, &urcu_bp_flavor, NULL);
     if (!names->index)
         munmap(names->shortcuts, SHORTCUTS_SIZE);
     return names->index ? 0 : -ENOMEM;

@@ -185,6 +185,10 @@ const char *names_move_name(enum names_move move);
 /* One SANS pass, whether or not the thread runs. Gives the number of moves made. */
 int names_rebalance(struct names *names) MUST_CHECK;
 
+/* Waits for a pass that is under way, and holds the next back: for a check of a pool in use. */
+void names_pause(struct names *names);
+void names_resume(struct names *names);
+
 /*
  * Makes one move now, whatever the heat: `directory` is the one that leaves, returns or inherits. A
  * negative split of an area's root spreads it. Gives 1, or 0 if the move does not apply or fit.

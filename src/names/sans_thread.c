@@ -26,6 +26,16 @@ int names_rebalance(struct names *names)
     return names->options.observer ? -EROFS : run_pass(names, true, &warm);
 }
 
+void names_pause(struct names *names)
+{
+    pthread_mutex_lock(&names->pass_lock);
+}
+
+void names_resume(struct names *names)
+{
+    pthread_mutex_unlock(&names->pass_lock);
+}
+
 void sans_stir(struct names *names)
 {
     if (PEEK(names->stirred))

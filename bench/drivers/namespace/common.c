@@ -1,4 +1,4 @@
-#include <sys/mman.h>
+#include <glob.h>
 
 #include "namespace.h"
 
@@ -33,15 +33,32 @@ void pool_make(const char *path, uint64_t size)
     must_pool(fs_create_pool(path, &(struct pool_recipe){.size = size}, NULL, &error), &error);
 }
 
+static bool is_prefaulting(void)
+{
+    glob_t threads = {0};
+    bool found = false;
+    (void)glob("/proc/self/task/*/comm", 0, NULL, &threads);
+    for (size_t i = 0; i < threads.gl_pathc && !found; i++) {
+        char name[32];
+        FILE *file = fopen(threads.gl_pathv[i], "re");
+        if (!file)
+            continue;
+        found = fgets(name, sizeof(name), file) && strcmp(name, "prefault\n") == 0;
+        fclose(file);
+    }
+    globfree(&threads);
+    return found;
+}
+
 struct fs *pool_use(const char *path, struct names_options options)
 {
+    const struct fs_options as_mounted = {.store.pool.prefault = true, .names = options};
     struct error error;
     struct fs *fs = NULL;
-    must_pool(
-        fs_open(path, &(struct fs_options){.names = options, .atime = FS_NOATIME}, &fs, &error),
-        &error);
-    /* A mount does this from a thread; a kernel without it only makes the first touches slower. */
-    (void)madvise(fs->store.pool->data, pool_size(fs->store.pool), MADV_POPULATE_WRITE);
+    must_pool(fs_open(path, &as_mounted, &fs, &error), &error);
+    do
+        usleep(10000);
+    while (is_prefaulting());
     return fs;
 }
 

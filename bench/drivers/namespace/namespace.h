@@ -19,7 +19,7 @@ void *must_append(struct vec *vec, size_t item_size);
 extern const struct fs_caller user;
 
 void pool_make(const char *path, uint64_t size);
-/* Opens the pool and faults it in. */
+/* Opens the pool, and waits until it is faulted in. */
 struct fs *pool_use(const char *path, struct names_options options);
 snode_id make(struct fs *fs, snode_id directory, const char *name, uint32_t type);
 uint64_t random_below(uint64_t *state, uint64_t limit);
