@@ -96,9 +96,12 @@ int data_punch(struct data *data, struct tx *tx, snode_id id, uint64_t offset, u
     uint64_t end = offset + MIN(length, DATA_SIZE_MAX - offset);
     uint64_t head_end = MIN(end, round_up(offset, POOL_PAGE));
     tx_use_reserve(tx);
+    result = kill_pages(&file, divide_up(offset, POOL_PAGE), end / POOL_PAGE);
+    TRY(result);
+    /* Last, as on `file` this cannot be undone. */
     TRY(zero_in_page(&file, offset, head_end));
     TRY(zero_in_page(&file, MAX(head_end, round_down(end, POOL_PAGE)), end));
-    return kill_pages(&file, divide_up(offset, POOL_PAGE), end / POOL_PAGE);
+    return result;
 }
 
 int data_trim(struct data *data, struct tx *tx, snode_id id)

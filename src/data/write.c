@@ -10,6 +10,9 @@ struct write {
     uint64_t offset;
     uint64_t end;
     const uint8_t *from; /* NULL for zeros */
+    /* The pages [late_page, late_end) hold all that is to be overwritten in place on `file`. */
+    uint64_t late_page;
+    uint64_t late_end;
 };
 
 static const void *source_at(const struct write *write, uint64_t offset)
@@ -79,17 +82,44 @@ static int write_fresh(const struct write *write, const struct data_run *old, en
     return 0;
 }
 
-static int write_in_place(const struct write *write, const struct data_run *run)
+static uint64_t bytes_in_run(const struct write *write, const struct data_run *run, uint64_t *from)
 {
-    struct file *file = write->file;
-    uint64_t from = MAX(run->page * POOL_PAGE, write->offset);
-    uint64_t to = MIN(run_end(run) * POOL_PAGE, write->end);
-    TRY(file_overwrite(file, run_place(run, from), source_at(write, from), to - from));
-    bool journaled = file->tx->pool->medium != POOL_FILE;
-    return count_bytes(file, journaled ? WAY_JOURNALED : WAY_IN_PLACE, to - from);
+    *from = MAX(run->page * POOL_PAGE, write->offset);
+    return MIN(run_end(run) * POOL_PAGE, write->end) - *from;
 }
 
-static int write_pages(const struct write *write, uint64_t page, uint64_t end, bool swap)
+static int overwrite_run(const struct write *write, const struct data_run *run)
+{
+    uint64_t from, length = bytes_in_run(write, run, &from);
+    return file_overwrite(write->file, run_place(run, from), source_at(write, from), length);
+}
+
+static int write_in_place(struct write *write, const struct data_run *run)
+{
+    uint64_t from, length = bytes_in_run(write, run, &from);
+    if (write->file->tx->pool->medium != POOL_FILE) {
+        TRY(overwrite_run(write, run));
+        return count_bytes(write->file, WAY_JOURNALED, length);
+    }
+    if (!write->late_end)
+        write->late_page = run->page;
+    write->late_end = run_end(run);
+    return count_bytes(write->file, WAY_IN_PLACE, length);
+}
+
+/* An overwrite on `file` cannot be undone, so it comes after all that can fail. */
+static int write_late(const struct write *write)
+{
+    for (uint64_t page = write->late_page; page < write->late_end;) {
+        struct data_run run;
+        TRY(map_find(write->file, page, write->late_end, &run));
+        TRY(overwrite_run(write, &run));
+        page = run_end(&run);
+    }
+    return 0;
+}
+
+static int write_pages(struct write *write, uint64_t page, uint64_t end, bool swap)
 {
     while (page < end) {
         struct data_run run;
@@ -126,12 +156,19 @@ static int write_range(struct file *file, uint64_t offset, const void *from, uin
     bool overwrites = offset < file->map.size;
     TRY(file_grow(file, write.end, offset));
 
-    if (!overwrites || whole_first >= whole_end || !should_swap(file, length))
-        return write_pages(&write, first, end, false);
-    /* Only whole pages are swapped, so that no old byte has to be copied. */
-    TRY(write_pages(&write, first, whole_first, false));
-    TRY(write_pages(&write, whole_first, whole_end, true));
-    return write_pages(&write, whole_end, end, false);
+    if (overwrites && whole_first < whole_end && should_swap(file, length)) {
+        /* Only whole pages are swapped, so that no old byte has to be copied. */
+        TRY(write_pages(&write, first, whole_first, false));
+        TRY(write_pages(&write, whole_first, whole_end, true));
+        first = whole_end;
+    }
+    TRY(write_pages(&write, first, end, false));
+    /* A large record borrows space for a moment, which an overwrite must get even in a full pool.
+     */
+    if (file->map.pages == file->saved.pages)
+        tx_use_reserve(file->tx);
+    TRY(file_save(file));
+    return write_late(&write);
 }
 
 static bool fits_a_file(uint64_t offset, uint64_t length)
@@ -150,12 +187,7 @@ int data_write(struct data *data, struct tx *tx, snode_id id, uint64_t offset, c
     int result = file_load_to_change(data, tx, id, &file);
     if (result != 0 || length == 0)
         return result;
-    TRY(write_range(&file, offset, from, length));
-    /* A large record borrows space for a moment, which an overwrite must get even in a full pool.
-     */
-    if (file.map.pages == file.saved.pages)
-        tx_use_reserve(tx);
-    return file_save(&file);
+    return write_range(&file, offset, from, length);
 }
 
 /* Makes a first part of a range read as zeros, allocating nothing, and shortens `*length` to it. */
