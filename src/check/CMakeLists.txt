@@ -1,1 +1,1 @@
-adapt_layer(check layer_fs)
+adapt_layer(check layer_direct)

@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "fs.h"
+#include "direct.h"
 
 static void summarize(struct fs *fs, const struct fs_census *census, struct check_summary *summary)
 {
@@ -28,6 +28,7 @@ static int check_layers(struct fs *fs, struct audit *audit, struct report *repor
     TRY(graph_check(fs->graph, audit, report));
     TRY(names_check(fs->names, audit, report));
     TRY(fs_check(fs, audit, report, census));
+    TRY(direct_check(fs, audit, report));
     return audit_compare(audit);
 }
 
@@ -84,7 +85,9 @@ int check_pool(const char *path, struct report *report, struct check_summary *su
     if (result < 0)
         return error_set(error, result, "%s", cause.text);
 
-    result = check_fs(fs, report, summary);
+    result = direct_recover(fs, &cause);
+    if (result == 0)
+        result = check_fs(fs, report, summary);
     fs_drop(fs);
     if (means_damage(result)) {
         report_problem(report, "the pool is too damaged for the check to reach its end");

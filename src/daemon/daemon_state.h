@@ -32,6 +32,7 @@ struct daemon {
     struct control_address address;   /* of `control`, and kept after it has stopped */
     void *services[CONTROL_SERVICES]; /* the contexts of those that have started */
     struct inode_guard guard;
+    unsigned mendings; /* atomic: the threads of stale_append.c */
 };
 
 void daemon_log(const struct daemon *daemon, int priority, const char *format, ...)

@@ -104,7 +104,10 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
 
     if (file->writepage && daemon->options.cache == CACHE_BACK)
         flags |= FS_WRITE_KEEP_TIMES;
-    ssize_t count = fs_write(daemon->fs, &caller, inode, (uint64_t)offset, bytes, size, flags);
+    uint64_t place = append_offset(daemon, inode, file, (uint64_t)offset);
+    ssize_t count = fs_write(daemon->fs, &caller, inode, place, bytes, size, flags);
+    if (count > 0 && place != (uint64_t)offset)
+        stale_append_mend(req, inode, (uint64_t)offset, size, place + (uint64_t)count);
     if (mode_changes)
         daemon_drop_attributes(daemon, inode);
     int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;

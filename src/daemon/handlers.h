@@ -36,6 +36,19 @@ int sync_pool(fuse_req_t req);
 /* Syncs after a change that succeeded, if the mount has any of these MS_ flags. */
 int sync_if_asked(fuse_req_t req, unsigned long flags, int result);
 
+/* ---- service_direct.c and stale_append.c ---- */
+
+struct direct *daemon_direct(struct daemon *daemon);
+/* Tells the kernel that a file is at least this long, and drops its attributes. Never waits. */
+void daemon_announce_size(void *daemon, snode_id inode, uint64_t size);
+/* Where a write belongs that the kernel sent for `offset`. */
+uint64_t append_offset(struct daemon *daemon, snode_id inode, const struct fuse_file_info *file,
+                       uint64_t offset);
+/* Before the reply to a write that belonged elsewhere, and has left the file with this size. */
+void stale_append_mend(fuse_req_t req, snode_id inode, uint64_t offset, uint64_t length,
+                       uint64_t size);
+void stale_appends_await(struct daemon *daemon);
+
 /* ---- handle_names.c ---- */
 
 void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name);

@@ -3,9 +3,9 @@ include(CMakePackageConfigHelpers)
 
 set(ABI_VERSION 0)
 # The layers that define public names, which go in whole, and then those that they need.
-set(public_layers layer_kv layer_btree layer_library)
-set(inner_layers layer_named layer_control layer_fs layer_names layer_data layer_graph layer_alloc
-                 layer_journal layer_pool layer_base)
+set(public_layers layer_kv layer_btree layer_library layer_client)
+set(inner_layers layer_named layer_control layer_direct layer_fs layer_names layer_data layer_graph
+                 layer_alloc layer_journal layer_pool layer_base)
 set(outside ${PMEM_LIBRARIES} ${URCU_LIBRARIES} ${XXHASH_LIBRARIES})
 
 foreach(group public inner)

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "api.h"
+#include "direct.h"
 
 #define OPEN_FLAGS_KNOWN (2U * ADAPT_OPEN_AS_USER - 1)
 
@@ -115,6 +116,7 @@ static int open_owned(adapt_pool *pool, const char *path, struct error *error)
     if (result < 0)
         return result == -EBUSY ? ADAPT_IN_USE : result;
     pool_prefault_wait(pool->owned->store.pool);
+    TRY(direct_recover(pool->owned, error));
     return engine_start(pool->owned, &pool->engine, error);
 }
 

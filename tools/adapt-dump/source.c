@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "control.h"
+#include "direct.h"
 #include "source.h"
 
 /* ---- A pool ---- */
@@ -44,7 +45,11 @@ static int open_pool(struct source *source, const char *path, struct error *erro
         .store.journal = {.salvage = true, .recovered = keep_record, .recovered_context = source},
         .names.observer = true,
     };
-    return fs_open(path, &options, &source->fs, error);
+    TRY(fs_open(path, &options, &source->fs, error));
+    /* Without the clients' logs the rest is still worth showing. */
+    if (direct_recover(source->fs, error) < 0)
+        print_log(source, LOG_WARNING, error->text);
+    return 0;
 }
 
 static struct dump_options pool_dump_options(struct source *source, FILE *out)

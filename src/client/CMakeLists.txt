@@ -1,0 +1,1 @@
+adapt_layer(client adapt_headers layer_direct layer_control)

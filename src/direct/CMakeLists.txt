@@ -1,0 +1,1 @@
+adapt_layer(direct layer_fs)

@@ -1,0 +1,6 @@
+adapt_program(adapt-run main.c layer_cli)
+target_sources(adapt-run PRIVATE environment.c tally.c)
+target_include_directories(adapt-run PRIVATE ${PROJECT_SOURCE_DIR}/src/preload)
+file(RELATIVE_PATH libraries ${CMAKE_INSTALL_FULL_BINDIR} ${CMAKE_INSTALL_FULL_LIBDIR})
+target_compile_definitions(adapt-run PRIVATE INSTALLED_LIBRARIES="${libraries}")
+add_dependencies(adapt-run adapt-run-shim adapt-run-engine)
