@@ -79,8 +79,9 @@ int daemon_remount(const struct mount_options *options, struct error *error) MUS
 /*
  * Forks before any thread exists. The parent waits, and exits with 0 when the child calls
  * process_ready or else with the child's status. The child gets the descriptor for that call.
+ * Inherited descriptors are closed, unless the path `pool` leads through one.
  */
-int process_detach(struct error *error) MUST_CHECK;
+int process_detach(const char *pool, struct error *error) MUST_CHECK;
 /* Tells systemd if it asked, and the parent if `parent_fd` is not -1, whose terminal is let go. */
 void process_ready(int parent_fd, const char *status);
 void process_stopping(void);

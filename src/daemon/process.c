@@ -1,5 +1,6 @@
 /* Going into the background, and saying when the mount is ready. */
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -25,9 +26,13 @@ static _Noreturn void await_child(pid_t child, int ready_fd)
     _exit(EXIT_FAILURE);
 }
 
-int process_detach(struct error *error)
+int process_detach(const char *pool, struct error *error)
 {
     int ends[2];
+
+    /* The caller's locks and pipes must not live as long as the mount, unless one is the pool. */
+    if (fnmatch("/@(dev|proc/*)/fd/*", pool, FNM_EXTMATCH) != 0)
+        closefrom(STDERR_FILENO + 1);
     pid_t child = pipe2(ends, O_CLOEXEC) < 0 ? -1 : fork();
 
     if (child < 0)

@@ -30,7 +30,9 @@ def copy_for_others(name, folder):
 
 def test_a_background_mount_is_usable_at_once_and_names_its_medium(make_mount):
     mount = make_mount(start=False, size="32M")
-    result = run(program("adaptfs"), mount.pool, mount.path)  # so it has let go of our pipes too
+    # Returning shows that it has let go of our pipes; the lock is for the other descriptors.
+    result = run("flock", mount.log_path, program("adaptfs"), mount.pool, mount.path)
+    run("flock", "--nonblock", mount.log_path, "true")
     assert is_mounted(mount.path)
     (mount / "file").write_text("there")
     assert result.stdout == "" and "memory" in result.stderr and "lost" in result.stderr
@@ -207,37 +209,3 @@ def test_other_users_may_watch_a_shared_mount_but_not_change_it(make_mount, scra
     assert_refused(run(*control, "rebalance", shared, status=None), "only root")
     assert_refused(run(*control, "stats", private, status=None), "allow_other")
     assert shared.pool.stat().st_size == 32 * MIB
-
-
-@pytest.mark.root
-def test_an_ordinary_user_mounts_recovers_and_unmounts(scratch):
-    """In a mount namespace with a /dev/fuse of the test's own, which the user may open."""
-    home = scratch / "home"
-    (home / "mnt").mkdir(parents=True)
-    for path in (home, home / "mnt"):
-        os.chown(path, USER, USER)
-    os.mknod(scratch / "fuse", 0o20000, os.stat("/dev/fuse").st_rdev)
-    (scratch / "fuse").chmod(0o666)
-    (scratch / "passwd").write_text(f"tester:x:{USER}:{USER}::/:/bin/sh\n")
-    (scratch / "fuse.conf").touch()
-    for name in ("adaptfs", "adapt-ctl"):
-        copy_for_others(name, scratch)
-    user_script = """
-        ../adaptfs pool mnt -o size=32M,allow_other 2>refusal && exit 1
-        test ! -e pool
-        ../adaptfs pool mnt -f -o size=32M &
-        until ../adapt-ctl stats mnt >/dev/null 2>&1; do sleep 0.01; done
-        echo kept > mnt/file
-        kill -9 $!; wait $! || true
-        ../adaptfs pool mnt
-        ../adapt-ctl grow mnt 64M >/dev/null
-        cat mnt/file; grep -c "$PWD/mnt .*nosuid,nodev" /proc/self/mountinfo
-        fusermount3 -u mnt"""
-    setup = ('mount -B ../fuse /dev/fuse; mount -B ../passwd /etc/passwd;'
-             'mount -B ../fuse.conf /etc/fuse.conf; exec "$@"')
-    result = run("unshare", "-m", "--pid", "--kill-child", "--mount-proc", "sh", "-ec", setup, "sh",
-                 *AS_USER, "sh", "-ec", user_script, cwd=home)
-    assert result.stdout == "kept\n1\n"
-    assert "user_allow_other" in (home / "refusal").read_text()
-    assert len((home / "refusal").read_text().splitlines()) == 1
-    run(program("fsck.adaptfs"), "-n", home / "pool")

@@ -174,7 +174,7 @@ static int serve(struct invocation *call, struct console *console, struct error 
     int parent_fd = -1;
 
     if (!call->foreground) {
-        parent_fd = process_detach(error);
+        parent_fd = process_detach(call->options.pool, error);
         TRY(parent_fd);
         openlog(program.name, LOG_PID, LOG_DAEMON);
         console->to_syslog = true;
