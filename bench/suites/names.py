@@ -43,5 +43,5 @@ def run(bench: Bench) -> None:
     bench.target(LOOK_UP, "SANS", "multi-level", 3)
     bench.target(RENAME, "SANS", "full-name", 10)
     for title in (LOOK_UP, RENAME):
-        row = bench.suite.rows[title]
-        bench.target(title, "SANS", min(BASELINES, key=row.median), 1 / 1.25)
+        better = min(BASELINES, key=bench.suite.rows[title].median)
+        bench.target(title, "SANS", better, 1 / 1.25)

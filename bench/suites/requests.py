@@ -21,7 +21,7 @@ CALLS = {
     "rename": "GETATTR, LOOKUP, RENAME",
     "unlink": "GETATTR, UNLINK, FORGET",
 }
-IDLERS = {"does nothing": [], "does nothing, polling": ["poll"]}
+IDLERS: dict[str, list[str]] = {"does nothing": [], "does nothing, polling": ["poll"]}
 
 
 def time_calls(bench: Bench, fs: FileSystem) -> Figures:

@@ -7,7 +7,7 @@ disk the stores get a million keys, and single commits are timed for two seconds
 
 from functools import partial
 
-from framework import Bench, Figures, run_command
+from framework import Bench, Command, Figures, run_command
 
 KV, BTREE = "adapt kv", "adapt B+tree"
 STORES = {KV: "kv", BTREE: "btree", "LMDB": "lmdb", "LevelDB": "leveldb"}
@@ -30,12 +30,13 @@ def title(row: str) -> str:
 
 
 def time_store(bench: Bench, store: str, medium: str) -> Figures:
+    sizes: list[float]
     if medium == "memory":
         sizes = [500_000, 50_000, 0] if bench.quick else [10_000_000, 500_000, 0]
     else:
         sizes = [20_000, 5_000, 0.1] if bench.quick else [1_000_000, 100_000, 2]
     with bench.scratch(medium) as folder:
-        command = [bench.program("storeops"), store, folder, *map(str, sizes)]
+        command: Command = [bench.program("storeops"), store, folder, *map(str, sizes)]
         lines = run_command(command, timeout=1800).splitlines()
     prefix = "" if medium == "memory" else ON_DISK
     return {(prefix + title(row), ROWS[row][1]): float(n) for row, n in map(str.split, lines)}
@@ -45,8 +46,8 @@ def time_linking(bench: Bench, library: str) -> Figures:
     figures = {}
     for threads, row in LINKING.items():
         with bench.scratch() as folder:
-            nodes = (100_000 if bench.quick else 500_000) // threads
-            command = [bench.program("linkops"), library, folder / "pool", str(threads), str(nodes)]
+            counts = [str(threads), str((100_000 if bench.quick else 500_000) // threads)]
+            command: Command = [bench.program("linkops"), library, folder / "pool", *counts]
             # Without this, libpmemobj would not flush cache lines on tmpfs.
             figures[row, "µs"] = float(run_command(command, env={"PMEM_IS_PMEM_FORCE": "1"}))
     return figures

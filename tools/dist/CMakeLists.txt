@@ -1,15 +1,13 @@
 # What is installed beside the programs and the library, and the Debian package.
 
-file(GLOB pages CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tools/*/*.[1-8]
-                                  ${PROJECT_SOURCE_DIR}/docs/man/*.[1-8])
+file(GLOB pages CONFIGURE_DEPENDS ${PROJECT_SOURCE_DIR}/tools/*/*.[1-8])
 foreach(page IN LISTS pages)
   string(REGEX MATCH "[1-8]$" section ${page})
   install(FILES ${page} DESTINATION ${CMAKE_INSTALL_MANDIR}/man${section})
 endforeach()
 
 install(FILES ${PROJECT_SOURCE_DIR}/README.md DESTINATION ${CMAKE_INSTALL_DOCDIR} OPTIONAL)
-install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs DESTINATION ${CMAKE_INSTALL_DOCDIR}
-        PATTERN man EXCLUDE)
+install(DIRECTORY ${PROJECT_SOURCE_DIR}/docs DESTINATION ${CMAKE_INSTALL_DOCDIR})
 
 # bash-completion loads the file that is named after the command.
 foreach(command adaptfs adapt-ctl adapt-dump adapt-run fsck.adaptfs mkfs.adaptfs)
