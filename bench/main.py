@@ -10,6 +10,7 @@ import re
 import resource
 import signal
 import sys
+import time
 import traceback
 from pathlib import Path
 
@@ -104,8 +105,10 @@ def main() -> int:
     finished = []
     names = arguments.suites or SUITES
     for name in names:
+        began = time.monotonic()
         suite, whole = run_suite(name, arguments)
         print(report.suite_text(suite), flush=True)
+        print(f"The suite took {time.monotonic() - began:.0f} s.\n", flush=True)
         if whole:
             finished.append(suite)
     write(arguments.out, "results.json", finished)

@@ -1,5 +1,6 @@
 """Single operations through the mount, from one thread, with warm caches; and unpacking a tar of
-the system's C headers. adaptfs is on a `memory` pool with its flushes and fences on.
+the system's C headers (only the kernel's, if quick). adaptfs is on a `memory` pool
+with its flushes and fences on.
 """
 
 import itertools
@@ -56,7 +57,8 @@ def run(bench: Bench) -> None:
 
     with bench.scratch() as folder, mounted(bench, ["adaptfs", "file pool"], GIB) as systems:
         archive = folder / "headers.tar"
-        run_command(["tar", "-cf", archive, "-C", "/usr", "include"])
+        headers = "include/linux" if bench.quick else "include"
+        run_command(["tar", "-cf", archive, "-C", "/usr", headers])
         folders = itertools.count()
         bench.compare({fs.name: partial(unpack, fs, archive, folders) for fs in systems})
     bench.target(UNPACK, "file pool", "adaptfs", 1 / 1.5)
