@@ -1,6 +1,7 @@
 /* Requests about attributes, plain and extended. */
 #include <string.h>
 #include <sys/mount.h>
+#include <unistd.h>
 
 #include "handlers.h"
 
@@ -84,6 +85,14 @@ static void reply_value(fuse_req_t req, int size, const void *value, size_t capa
         fuse_reply_buf(req, value, (size_t)size);
 }
 
+/* The kernel lets even those whom it keeps out of a mount read the system attributes of its top. */
+static bool is_admitted(fuse_req_t req)
+{
+    uid_t caller = fuse_req_ctx(req)->uid;
+
+    return daemon_of(req)->options.allow_other || caller == 0 || caller == getuid();
+}
+
 void handle_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t capacity)
 {
     struct daemon *daemon = daemon_of(req);
@@ -91,7 +100,8 @@ void handle_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t ca
 
     capacity = MIN(capacity, sizeof(value));
     if (strcmp(name, CONTROL_XATTR) == 0)
-        reply_value(req, sizeof(daemon->address), &daemon->address, capacity);
+        reply_value(req, is_admitted(req) ? (int)sizeof(daemon->address) : -EACCES,
+                    &daemon->address, capacity);
     else
         reply_value(req, fs_getxattr(daemon->fs, inode_of(ino), name, value, capacity), value,
                     capacity);
