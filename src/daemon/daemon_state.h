@@ -78,7 +78,7 @@ void workers_measure(struct daemon *daemon, struct meter *sum, struct worker_cou
 /* ---- notifier.c ---- */
 
 int notifier_start(struct daemon *daemon);
-/* Waits for the notification in flight, so the workers must still run. Later ones are dropped. */
+/* Finishes the errands that it has, so the workers must still run. Later ones are refused. */
 void notifier_stop(struct daemon *daemon);
 void notifier_free(struct daemon *daemon);
 

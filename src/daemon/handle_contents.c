@@ -108,6 +108,9 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
     ssize_t count = fs_write(daemon->fs, &caller, inode, place, bytes, size, flags);
     if (count > 0 && place != (uint64_t)offset)
         stale_append_mend(req, inode, (uint64_t)offset, size, place + (uint64_t)count);
+    /* The kernel would go on showing what it could not store in an immutable file. */
+    if (count == -EPERM && file->writepage)
+        daemon_drop_pages_later(daemon, inode);
     if (mode_changes)
         daemon_drop_attributes(daemon, inode);
     int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;
@@ -131,19 +134,6 @@ void handle_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, of
 
     (void)file;
     reply_status(req, sync_if_asked(req, MS_SYNCHRONOUS, result));
-}
-
-void handle_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
-                  struct fuse_file_info *file)
-{
-    int64_t found =
-        offset < 0 ? -ENXIO : fs_seek(fs_of(req), inode_of(ino), (uint64_t)offset, whence);
-
-    (void)file;
-    if (found < 0)
-        reply_status(req, (int)found);
-    else
-        fuse_reply_lseek(req, found);
 }
 
 void handle_copy(fuse_req_t req, fuse_ino_t from, off_t from_offset,

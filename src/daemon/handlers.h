@@ -18,6 +18,7 @@ struct fs_caller caller_of(fuse_req_t req);
 
 /* How long the kernel may trust these attributes. Every reply that carries any asks here. */
 double attr_timeout(struct daemon *daemon, const struct fs_attr *attr);
+void attr_to_stat(const struct daemon *daemon, const struct fs_attr *attr, struct stat *out);
 void entry_fill(struct daemon *daemon, const struct fs_attr *attr, struct fuse_entry_param *entry);
 
 /* A negative entry, which the kernel caches as it does any other. */
@@ -35,6 +36,22 @@ void reply_created(fuse_req_t req, int result, const struct fs_attr *attr,
 int sync_pool(fuse_req_t req);
 /* Syncs after a change that succeeded, if the mount has any of these MS_ flags. */
 int sync_if_asked(fuse_req_t req, unsigned long flags, int result);
+
+/* ---- notifier.c ---- */
+
+/* Work that may wait for other requests, and so must not hold up a worker. */
+struct errand {
+    void (*run)(struct daemon *daemon, const struct errand *errand);
+    snode_id inode;
+    /* For an errand that answers a request. */
+    fuse_req_t req;
+    int fd; /* that the request came from */
+    uint64_t offset;
+    int whence;
+};
+
+/* Has the notifier thread run a copy of the errand. After a failure it never runs. */
+int notifier_send(struct daemon *daemon, const struct errand *errand);
 
 /* ---- service_direct.c and stale_append.c ---- */
 
@@ -94,11 +111,14 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
 void handle_fsync(fuse_req_t req, fuse_ino_t ino, int data_only, struct fuse_file_info *file);
 void handle_fallocate(fuse_req_t req, fuse_ino_t ino, int mode, off_t offset, off_t length,
                       struct fuse_file_info *file);
-void handle_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
-                  struct fuse_file_info *file);
 void handle_copy(fuse_req_t req, fuse_ino_t from, off_t from_offset,
                  struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
                  struct fuse_file_info *to_file, size_t length, int flags);
+
+/* ---- handle_seek.c ---- */
+
+void handle_lseek(fuse_req_t req, fuse_ino_t ino, off_t offset, int whence,
+                  struct fuse_file_info *file);
 
 /* ---- handle_ioctl.c ---- */
 

@@ -7,7 +7,7 @@ struct notifier {
     pthread_t thread;
     pthread_mutex_t mutex; /* guards the rest */
     pthread_cond_t wanted;
-    struct vec pending; /* snode_id */
+    struct vec pending; /* struct errand */
     bool stopping;
 };
 
@@ -38,32 +38,53 @@ int daemon_drop_entry(struct daemon *daemon, snode_id parent, const char *name, 
     return outcome(fuse_lowlevel_notify_inval_entry(daemon->session, parent.v, terminated, length));
 }
 
-int daemon_drop_pages_later(struct daemon *daemon, snode_id inode)
+int notifier_send(struct daemon *daemon, const struct errand *errand)
 {
     struct notifier *notifier = daemon->notifier;
+    int result = -ESHUTDOWN;
 
     pthread_mutex_lock(&notifier->mutex);
-    snode_id *slot = vec_append(&notifier->pending, sizeof(*slot), 1);
-    if (slot)
-        *slot = inode;
+    if (!notifier->stopping) {
+        struct errand *slot = vec_append(&notifier->pending, sizeof(*slot), 1);
+        if (slot)
+            *slot = *errand;
+        result = slot ? 0 : -ENOMEM;
+    }
     pthread_cond_signal(&notifier->wanted);
     pthread_mutex_unlock(&notifier->mutex);
-    return slot ? 0 : -ENOMEM;
+    return result;
 }
 
-/* False when it is time to stop. */
+static void drop_all_pages(struct daemon *daemon, const struct errand *errand)
+{
+    daemon_drop_pages(daemon, errand->inode, 0, 0);
+}
+
+int daemon_drop_pages_later(struct daemon *daemon, snode_id inode)
+{
+    return notifier_send(daemon, &(struct errand){.run = drop_all_pages, .inode = inode});
+}
+
+/* False when it is time to stop, which is only once no request is left unanswered. */
 static bool take_batch(struct notifier *notifier, struct vec *batch)
 {
     pthread_mutex_lock(&notifier->mutex);
     while (!notifier->stopping && notifier->pending.count == 0)
         pthread_cond_wait(&notifier->wanted, &notifier->mutex);
-    bool going = !notifier->stopping;
-    if (going) {
-        *batch = notifier->pending;
-        notifier->pending = (struct vec){0};
-    }
+    *batch = notifier->pending;
+    notifier->pending = (struct vec){0};
     pthread_mutex_unlock(&notifier->mutex);
-    return going;
+    return batch->count > 0;
+}
+
+static void run_errand(struct daemon *daemon, const struct errand *errand)
+{
+    struct request answered = {.daemon = daemon, .fd = errand->fd};
+
+    /* The shim sends a reply to the descriptor of its thread's request. */
+    pthread_setspecific(daemon->request_key, errand->req ? &answered : NULL);
+    errand->run(daemon, errand);
+    pthread_setspecific(daemon->request_key, NULL);
 }
 
 static void *run_notifier(void *argument)
@@ -72,9 +93,9 @@ static void *run_notifier(void *argument)
     struct vec batch;
 
     while (take_batch(daemon->notifier, &batch)) {
-        const snode_id *inodes = batch.items;
+        const struct errand *errands = batch.items;
         for (size_t i = 0; i < batch.count; i++)
-            daemon_drop_pages(daemon, inodes[i], 0, 0);
+            run_errand(daemon, &errands[i]);
         vec_free(&batch);
     }
     return NULL;

@@ -41,6 +41,14 @@ double attr_timeout(struct daemon *daemon, const struct fs_attr *attr)
                                                                                  : CACHE_SECONDS;
 }
 
+void attr_to_stat(const struct daemon *daemon, const struct fs_attr *attr, struct stat *out)
+{
+    fs_attr_to_stat(attr, out);
+    /* The kernel may hold all of its bytes, and `tar -S` takes a file of no blocks for a hole. */
+    if (daemon->options.cache == CACHE_BACK && S_ISREG(attr->mode))
+        out->st_blocks = MAX(out->st_blocks, 1);
+}
+
 void entry_fill(struct daemon *daemon, const struct fs_attr *attr, struct fuse_entry_param *entry)
 {
     entry->ino = attr->inode.v;
@@ -48,7 +56,7 @@ void entry_fill(struct daemon *daemon, const struct fs_attr *attr, struct fuse_e
     entry->generation = attr->inode.v == FS_ROOT.v ? 0 : attr->generation;
     entry->entry_timeout = CACHE_SECONDS;
     entry->attr_timeout = attr_timeout(daemon, attr);
-    fs_attr_to_stat(attr, &entry->attr);
+    attr_to_stat(daemon, attr, &entry->attr);
 }
 
 void reply_status(fuse_req_t req, int result)
@@ -69,7 +77,7 @@ void reply_attr(fuse_req_t req, int result, const struct fs_attr *attr)
         reply_status(req, result);
         return;
     }
-    fs_attr_to_stat(attr, &status);
+    attr_to_stat(daemon_of(req), attr, &status);
     fuse_reply_attr(req, &status, attr_timeout(daemon_of(req), attr));
 }
 

@@ -10,7 +10,7 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
-#include "request.h"
+#include "handlers.h"
 
 #define OPCODE_TMPFILE 51
 #define OPCODE_STATX 52
@@ -115,7 +115,7 @@ void shim_reply_statx(fuse_req_t req, const struct fs_attr *attr, double timeout
 {
     struct stat basic;
 
-    fs_attr_to_stat(attr, &basic);
+    attr_to_stat(daemon_of(req), attr, &basic);
     struct statx_reply reply = {
         .valid_seconds = (uint64_t)timeout,
         .status = {.stx_mask = STATX_BASIC_STATS | STATX_BTIME,
@@ -126,7 +126,7 @@ void shim_reply_statx(fuse_req_t req, const struct fs_attr *attr, double timeout
                    .stx_mode = (uint16_t)attr->mode,
                    .stx_ino = attr->inode.v,
                    .stx_size = attr->size,
-                   .stx_blocks = attr->blocks,
+                   .stx_blocks = (uint64_t)basic.st_blocks,
                    .stx_atime = statx_time(attr->atime),
                    .stx_btime = statx_time(attr->btime),
                    .stx_ctime = statx_time(attr->ctime),
