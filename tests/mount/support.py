@@ -60,16 +60,19 @@ def run(*command, status=0, timeout=100, **options):
     options.setdefault("stderr", subprocess.PIPE)
     result = subprocess.run(words, timeout=timeout, **options)
     if status is not None and result.returncode != status:
-        output = [ascii(stream[-4000:]).replace("\\n", "\n")
-                  for stream in (result.stdout, result.stderr) if stream]
+        output = [
+            ascii(stream[-4000:]).replace("\\n", "\n")
+            for stream in (result.stdout, result.stderr)
+            if stream
+        ]
         pytest.fail("\n".join([f"{words} exited with {result.returncode}, not {status}", *output]))
     return result
 
 
 def assert_refused(result, *words):
-    """Expects a program to have failed with one line that has all these words, in any case."""
+    """Expects a program to have failed with one message that has all these words, in any case."""
     assert result.returncode > 0 and result.stdout == "", result
-    assert len(result.stderr.splitlines()) == 1, result.stderr
+    assert re.fullmatch(r".+\n(Try '.* --help'\.\n)?", result.stderr), result.stderr
     for word in words:
         assert str(word).lower() in result.stderr.lower()
 
@@ -122,7 +125,8 @@ def opened(path, flags=os.O_RDWR | os.O_CREAT, mode=0o644, **options):
 def libc(name, *arguments):
     """Calls a function that `os` lacks, and raises OSError if it fails."""
     result = getattr(ctypes.CDLL(None, use_errno=True), name)(
-        *(os.fsencode(word) if isinstance(word, os.PathLike) else word for word in arguments))
+        *(os.fsencode(word) if isinstance(word, os.PathLike) else word for word in arguments)
+    )
     if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
     return result
@@ -185,9 +189,14 @@ class Mount:
         # No signal frees a process from a request that a hung daemon has taken, so the daemon
         # itself carries the time limit: an alarm survives exec.
         with self.log_path.open("ab") as log:
-            self.daemon = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log,
-                                           stderr=log, env={**os.environ, **(env or {})},
-                                           preexec_fn=lambda: signal.alarm(self.lifetime))
+            self.daemon = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                env={**os.environ, **(env or {})},
+                preexec_fn=lambda: signal.alarm(self.lifetime),
+            )
         wait_until(self._answers, f"{self.path} to be mounted")
         return self
 
@@ -274,6 +283,7 @@ class Mount:
 
         Whatever asking for the counts costs is measured first, and taken off.
         """
+
         def counts():
             return collections.Counter(self.stats()["requests"])
 
