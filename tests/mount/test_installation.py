@@ -1,28 +1,14 @@
-"""The installed product: the package, `cmake --install`, fstab, the unit, pages and completion.
-
-Installing happens in a mount namespace whose system folders are overlays, so the machine stays as
-it is.
-"""
+"""The installed product: the package, `cmake --install`, fstab, the unit, pages and completion."""
 
 import os
 import re
 
 import pytest
 
+from sandbox import in_sandbox
 from support import BIN, REPOSITORY, need, program, run
 
 PROGRAMS = ("adaptfs", "adapt-ctl", "adapt-dump", "adapt-run", "fsck.adaptfs", "mkfs.adaptfs")
-
-SANDBOX = """
-    mkdir layers mnt; mount -t tmpfs layers layers
-    for folder in /usr /etc /var/lib/dpkg /var/cache /var/log; do
-        mkdir -p "layers$folder/upper" "layers$folder/work"
-        mount -t overlay overlay "$folder" \\
-            -o "lowerdir=$folder,upperdir=$PWD/layers$folder/upper,workdir=$PWD/layers$folder/work"
-    done
-    mount -t tmpfs run /run
-    export PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin
-"""
 
 DAY_IN_THE_LIFE = """
     mkfs -t adaptfs --size 64M "$PWD/pool" >&2
@@ -42,26 +28,21 @@ DAY_IN_THE_LIFE = """
 """
 EXPECTED = "fuse.adaptfs\ninstalled\n1\nread-only\ninstalled\n"
 
-
-def in_sandbox(scratch, script, *arguments, timeout=100):
-    need("systemd-analyze")
-    return run("unshare", "-m", "--pid", "--kill-child", "--mount-proc", "sh", "-exc",
-               SANDBOX + script, "sh", *arguments, cwd=scratch, timeout=timeout).stdout
-
-
 HIDE_CHECKOUT = '\nmount -t tmpfs gone "$1"; mount -t tmpfs gone "$2"\n'
 
 
 @pytest.mark.ci
 @pytest.mark.root
+@pytest.mark.timeout(600)  # dpkg reads the lists of all installed files, several times
 def test_the_package_works_without_the_checkout(scratch):
-    run(need("cpack"), "--config", BIN.parent / "CPackConfig.cmake", "-B", scratch / "package")
+    config = BIN.parent / "CPackConfig.cmake"
+    run(need("cpack"), "--config", config, "-B", scratch / "package", timeout=280)
     [package] = (scratch / "package").glob("adaptfs_*.deb")
     depends = run("dpkg-deb", "-f", package, "Depends").stdout
     assert {"fuse3", "libfuse3-3", "libpmem1", "libjson-c5"} <= set(re.split("[ ,]", depends))
     script = 'dpkg -i "$3" >&2' + HIDE_CHECKOUT + DAY_IN_THE_LIFE
     script += "dpkg --purge adaptfs >&2; test ! -L /sbin/mount.adaptfs"
-    assert in_sandbox(scratch, script, BIN.parent, REPOSITORY, package) == EXPECTED
+    assert in_sandbox(scratch, script, BIN.parent, REPOSITORY, package, timeout=280) == EXPECTED
 
 
 @pytest.mark.ci
