@@ -21,9 +21,9 @@ static int attach_note(adapt_txn *txn, void *context)
     adapt_type type;
     adapt_node node;
     int result = adapt_type_define(txn, "note", &type);
-    if (result == 0)
-        result =
-            adapt_node_create(txn, note->file, TAG_NOTE, note->text, strlen(note->text), &node);
+    if (result < 0)
+        return result;
+    result = adapt_node_create(txn, note->file, TAG_NOTE, note->text, strlen(note->text), &node);
     return result < 0 ? result : adapt_tag_add(txn, note->file, type, node);
 }
 

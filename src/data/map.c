@@ -54,6 +54,12 @@ static const char *map_fault(const struct pool *pool, const struct file_map *map
     return NULL;
 }
 
+/* As the pool has them: the bytes of the union that a table's root leaves unused count too. */
+static bool same_map(const void *one, const void *other)
+{
+    return memcmp(one, other, sizeof(struct file_map)) == 0;
+}
+
 int file_load(struct data *data, struct tx *tx, snode_id id, struct file *file)
 {
     static const struct file_map empty;
@@ -63,7 +69,7 @@ int file_load(struct data *data, struct tx *tx, snode_id id, struct file *file)
         (struct file){.data = data, .tx = tx, .id = id, .map_at = off_add(snode_at, SNODE_DATA_AT)};
 
     TRY(tx_load_bytes(tx, file->map_at, &file->map, sizeof(file->map)));
-    if (memcmp(&file->map, &empty, sizeof(empty)) != 0) {
+    if (!same_map(&file->map, &empty)) {
         TRY(tx_load(tx, file->map_at, &file->map, sizeof(file->map), "file map"));
         const char *fault = map_fault(tx->pool, &file->map);
         if (fault)
@@ -78,7 +84,7 @@ int file_save(struct file *file)
     if (file->moved)
         TRY(region_retire_at_commit(file));
     file->moved = false;
-    if (memcmp(&file->map, &file->saved, sizeof(file->map)) == 0)
+    if (same_map(&file->map, &file->saved))
         return 0;
     TRY(tx_store(file->tx, file->map_at, &file->map, sizeof(file->map)));
     file->saved = file->map;

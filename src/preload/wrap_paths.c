@@ -159,6 +159,7 @@ ALIAS(eaccess, euidaccess);
 
 /* ---- Calls after which the views must be checked again, or be given up ---- */
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): `arguments` brings its own. */
 #define THEN_RECHECK(name, parameters, arguments)                                                  \
     EXPORT int name parameters                                                                     \
     {                                                                                              \
@@ -173,6 +174,7 @@ ALIAS(eaccess, euidaccess);
         STORE(shim.doubt, true);                                                                   \
         return NEXT(name) arguments;                                                               \
     }
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* clang-format off */
 THEN_RECHECK(chdir, (const char *path), (path))

@@ -54,7 +54,7 @@ static int compare_chunk(struct comparison *c, const struct model_inode *file, s
     for (size_t i = 0; i < size; i++)
         if (c->found[i] != c->expected[i])
             return error_set(c->why, -EIO, "'%.40s' has byte %#x at %llu, not %#x", c->name,
-                             c->found[i], (unsigned long long)(offset + i), c->expected[i]);
+                             c->found[i], (unsigned long long)offset + i, c->expected[i]);
     return 0;
 }
 

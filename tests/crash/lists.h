@@ -17,7 +17,7 @@ _Noreturn void simulator_broke(const char *condition, const char *file, int line
     } while (0)
 
 #define FOR_EACH(type, item, vec)                                                                  \
-    for (type *item = (vec)->items; (item) && (item) < (type *)(vec)->items + (vec)->count;        \
-         (item)++)
+    for (__typeof__(type) *(item) = (vec)->items;                                                  \
+         (item) && (item) < (type *)(vec)->items + (vec)->count; (item)++)
 
 #endif

@@ -48,7 +48,7 @@ static void random_path(uint64_t *chance_state, unsigned most, char *out)
     for (unsigned i = 0; i < count; i++)
         out += sprintf(out, "%s%s", i ? "/" : "", words[chance_below(chance_state, choices)]);
     if (out[-(count > 1)] == 0)
-        strcpy(out, "/");
+        memcpy(out, "/", sizeof "/");
 }
 
 static void grow_tree(struct tree *tree, uint64_t *chance_state, snode_id *directories)

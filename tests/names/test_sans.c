@@ -40,7 +40,7 @@ static void renames_and_reads_heat_a_directory(void **state)
     tree_reopen(&tree);
     rebalance(&tree, 0);
 
-    for (char name = 'a'; name < 'd'; name++)
+    for (int name = 'a'; name < 'd'; name++)
         tree_rename(&tree, FS_ROOT, TEXT("%c", name), FS_ROOT, TEXT("%c", name + 1));
     rebalance(&tree, 1);
     assert_int_equal(tree_area(&tree, renamed).root.v, renamed.v);

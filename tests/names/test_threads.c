@@ -162,7 +162,8 @@ static void build(struct world *world)
         if (i > 0) {
             world->directories[i] =
                 tree_mkdir(&world->tree, world->directories[i / 2], TEXT("d%u", i));
-            strcpy(world->paths[i], TEXT("%s/d%u", world->paths[i / 2], i));
+            (void)snprintf(world->paths[i], sizeof world->paths[i], "%s",
+                           TEXT("%s/d%u", world->paths[i / 2], i));
         }
         tree_add_files(&world->tree, world->directories[i], 0, STAYING);
         for (unsigned j = 0; j < STAYING; j++)

@@ -42,10 +42,10 @@ static void print_requests(json_object *stats)
     for (struct lh_entry *opcode = stats_first(stats_member(stats, "latency")); opcode;
          opcode = lh_entry_next(opcode)) {
         json_object *row = entry_value(opcode);
+        uint64_t mean_ns =
+            stats_number(row, NULL, "total_ns") / MAX(stats_number(row, NULL, "count"), 1);
         printf("%-18s %12" PRIu64 " %8s %8s %8s %8s %8s\n", ESCAPED(entry_name(opcode)),
-               stats_number(stats, "requests", entry_name(opcode)),
-               TIME_TEXT(stats_number(row, NULL, "total_ns") /
-                         MAX(stats_number(row, NULL, "count"), 1)),
+               stats_number(stats, "requests", entry_name(opcode)), TIME_TEXT(mean_ns),
                TIME_TEXT(stats_number(row, NULL, "p50_ns")),
                TIME_TEXT(stats_number(row, NULL, "p99_ns")),
                TIME_TEXT(stats_number(row, NULL, "p999_ns")),
