@@ -10,6 +10,7 @@
  *  A1. Space that a transaction allocated is its own at once, and returns if it does not commit.
  *  A2. Freed space returns as J4 says, and is reused oldest first.
  *  A3. New space holds arbitrary bytes, which may differ between the pool's two views.
+ *  A4. Pages that are given up to be wiped are in use, by nobody, until the last pass is durable.
  *
  * Locking: internal. No call here takes a key.
  */
@@ -41,6 +42,7 @@ enum space_kind {
     SPACE_PAGE_TABLE = 8, /* file page tables */
     SPACE_DATA = 9,       /* file contents */
     SPACE_DIRECT = 10,    /* logs and spare space of direct clients */
+    SPACE_WIPE = 11,      /* pages that their owner has given up, and that await wiping */
     SPACE_KINDS
 };
 
@@ -71,6 +73,17 @@ void store_drop(struct store *store);
 /* Grows the pool while it is in use. A crash leaves the old size or the new. */
 int store_grow(struct store *store, uint64_t size, struct error *error) MUST_CHECK;
 
+/* Secure deletion, since the store was opened. */
+struct store_wipes {
+    uint64_t pending_bytes;   /* in pages that await wiping */
+    uint64_t pending_records; /* in the journal, likewise */
+    uint64_t wiped_bytes;
+    uint64_t wiped_journal_bytes;
+};
+void store_wipes(struct store *store, struct store_wipes *wipes);
+/* Completes the wipes of all commits that have returned. Free if there are none. */
+int store_finish_wipes(struct store *store) MUST_CHECK;
+
 /* ---- Objects: contiguous, aligned to 64 bytes, and to a page from ALLOC_SLAB_MAX + 1 up ---- */
 
 #define ALLOC_SLAB_MAX ((uint64_t)2048)
@@ -83,6 +96,10 @@ int alloc_object(struct alloc *alloc, struct tx *tx, uint64_t size, enum space_k
                  snode_id owner, pool_off *at) MUST_CHECK;
 /* `size` is the size asked for, or any other with the same capacity. */
 int alloc_free_object(struct alloc *alloc, struct tx *tx, pool_off at, uint64_t size) MUST_CHECK;
+
+/* Frees it wiped: a small one by tx_wipe, and a large one as alloc_wipe_extent does. */
+int alloc_wipe_object(struct alloc *alloc, struct tx *tx, pool_off at, uint64_t size,
+                      snode_id owner) MUST_CHECK;
 
 /* ---- Extents: runs of pages, any part of which can be freed ---- */
 
@@ -106,6 +123,9 @@ struct extent_wish {
 int alloc_extent(struct alloc *alloc, struct tx *tx, const struct extent_wish *wish,
                  enum space_kind kind, snode_id owner, struct extent *out) MUST_CHECK;
 int alloc_free_extent(struct alloc *alloc, struct tx *tx, struct extent extent) MUST_CHECK;
+/* Frees pages that are wiped before they are reused, even across a crash. Needs no space. */
+int alloc_wipe_extent(struct alloc *alloc, struct tx *tx, struct extent extent,
+                      snode_id owner) MUST_CHECK;
 /* Gives allocated pages another kind or owner. */
 int alloc_retag(struct alloc *alloc, struct tx *tx, struct extent extent, enum space_kind kind,
                 snode_id owner) MUST_CHECK;
@@ -125,6 +145,8 @@ struct alloc_usage {
     uint64_t available; /* free, less the reserve */
 };
 void alloc_usage(struct alloc *alloc, struct alloc_usage *usage);
+/* Whether under half of the reserve is left. It is then for deleting alone. Takes no lock. */
+bool alloc_reserve_is_low(const struct alloc *alloc);
 
 /* One page of the persistent map, which is as new as the last checkpoint. */
 struct page_info {

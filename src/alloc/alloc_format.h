@@ -7,9 +7,11 @@
 #define CHUNK_PAGES 512U
 static_assert(CHUNK_PAGES * POOL_PAGE == POOL_CHUNK, "a chunk is a huge page");
 
-/* A chunk's summary: its pages in use, and whether any of its slabs has room. */
+/* A chunk's summary: its pages in use, whether a slab has room, and whether a page awaits wiping.
+ */
 #define SUMMARY_USED_MASK 0x3ffU
 #define SUMMARY_SLAB_ROOM 0x400U
+#define SUMMARY_WIPE 0x800U
 
 /*
  * A page has two words, both 0 while it is free. Whole pages use the first: a kind and an owner.
@@ -34,7 +36,10 @@ static inline uint64_t slab_head(enum space_kind kind, unsigned lines)
     return SPACE_SLAB | (uint64_t)kind << SLAB_KIND_SHIFT | (uint64_t)lines << SLAB_LINES_SHIFT;
 }
 
-/* In a struct tx_note, `count` is in pages, or for an object in lines. */
+/*
+ * In a struct tx_note, `count` is in pages, or for an object in lines. Pages that are freed or lent
+ * with the kind SPACE_WIPE take that kind in the map, and do not become free.
+ */
 enum note_action {
     NOTE_TAKE_PAGES = 1,
     NOTE_FREE_PAGES = 2,

@@ -64,6 +64,22 @@ struct stash {
     } slabs[SPACE_KINDS][SLAB_CLASSES];
 };
 
+/* Pages of the kind SPACE_WIPE. The counts only rise, and each is at most the one before it. */
+struct wiper {
+    uint64_t given_pages;  /* by commits, or by the last owner */
+    uint64_t queued_pages; /* retired and released */
+    uint64_t wiped_pages;
+    pthread_mutex_t work_mutex; /* held throughout a batch; comes before the checkpoint mutex */
+    pthread_mutex_t mutex;      /* guards what follows, and comes last of all locks */
+    pthread_cond_t changed;
+    struct vec queue; /* struct tx_note, oldest first */
+    size_t next;
+    pthread_t thread;
+    bool has_thread;
+    bool manual;
+    bool stopping;
+};
+
 struct alloc {
     struct stash stashes[POOL_LANES_MAX];
     struct pool *pool;
@@ -89,6 +105,7 @@ struct alloc {
     pthread_mutex_t retired_mutex;
     struct vec retired;
     pthread_mutex_t release_mutex;
+    struct wiper wiper;
 };
 
 static inline uint32_t chunk_count(const struct alloc *alloc)
@@ -99,6 +116,13 @@ static inline uint32_t chunk_count(const struct alloc *alloc)
 static inline uint64_t slab_all(unsigned lines)
 {
     return UINT64_MAX >> (64 - 64 / lines);
+}
+
+/* Whether the note's space has to go back to the heap if its transaction does not commit. */
+static inline bool note_takes(const struct tx_note *note)
+{
+    return note->action == NOTE_TAKE_PAGES || note->action == NOTE_TAKE_OBJECT ||
+           note->action == NOTE_LEND_PAGES;
 }
 
 /* map.c */
@@ -118,12 +142,13 @@ int map_settle(const struct map *map, uint32_t chunk, unsigned from, unsigned to
 int map_fill(const struct map *map, struct run run, uint64_t value);
 uint64_t map_summarise(const struct map *map, uint32_t chunk);
 bool map_parse(const uint64_t values[static 2], struct page_info *info);
+bool map_awaits_wipe(const uint64_t values[static 2]);
 bool map_allows(const struct pool *pool, pool_off at, uint64_t size);
 struct run map_header_run(const struct pool *pool);
 struct run map_own_run(const struct pool *pool);
 
 /* chunk.c. The caller holds the heap's mutex, here and in buddy.c. */
-void chunks_start(struct alloc *alloc);
+void chunks_start(struct alloc *alloc, bool resume_wipes);
 void chunks_forget(struct alloc *alloc);
 struct chunk *chunk_load(struct alloc *alloc, uint32_t number);
 bool chunk_load_partial(struct alloc *alloc, unsigned most);
@@ -150,6 +175,19 @@ void slab_give(struct alloc *alloc, uint64_t page, uint64_t objects);
 /* take.c */
 bool stashes_drain(struct alloc *alloc, bool slabs_only);
 int alloc_lend(void *context, struct tx *tx, pool_off *at, uint64_t *size);
+
+/* wiper.c */
+void wiper_init(struct wiper *wiper);
+void wiper_stop(struct wiper *wiper);
+void wiper_destroy(struct wiper *wiper);
+/* Queues pages that no record or reader knows any more. False when memory is short. */
+bool wiper_add(struct alloc *alloc, const struct tx_note *note);
+/* Queues what the map shows. For a store in which nothing is pending otherwise. */
+void wiper_resume_chunk(struct alloc *alloc, const struct map *map, uint32_t number);
+void wiper_wake(struct alloc *alloc);
+/* The `abandoned` and `wipe` of a struct journal_space. */
+void wiper_abandoned(void *context, const struct tx_note *notes, size_t count);
+int wiper_help(void *context, bool all);
 
 /* notes.c */
 struct journal_space alloc_as_space(struct alloc *alloc);

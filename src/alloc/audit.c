@@ -154,6 +154,17 @@ bool audit_object(struct audit *audit, pool_off at, uint64_t size, enum space_ki
     return true;
 }
 
+/* Pages that await wiping are the map's own to keep, unless a layer claims them. */
+static const uint64_t *expected(const struct audit *audit, const struct map *map, uint64_t page,
+                                uint64_t spare[static 2])
+{
+    const uint64_t *words = claimed(audit, page, spare);
+    uint64_t mapped[2];
+    if ((words[0] | words[1]) != 0 || !map_read_page(map, page, mapped) || !map_awaits_wipe(mapped))
+        return words;
+    return memcpy(spare, mapped, sizeof mapped);
+}
+
 /* Pages in a row that differ from their claims in the same way. */
 struct mismatch {
     struct run run;
@@ -186,7 +197,7 @@ static void compare_pages(struct audit *audit, const struct map *map, uint32_t n
         struct mismatch found = {.run = {page, 1}};
         uint64_t spare[2];
         found.readable = map_read_page(map, page, found.mapped);
-        memcpy(found.claimed, claimed(audit, page, spare), sizeof found.claimed);
+        memcpy(found.claimed, expected(audit, map, page, spare), sizeof found.claimed);
         if (found.readable && memcmp(found.mapped, found.claimed, sizeof spare) == 0)
             continue;
         if (open->run.first + open->run.count == page && open->readable == found.readable &&
@@ -239,14 +250,14 @@ int audit_rebuild(struct audit *audit)
             continue;
         for (uint64_t page = (uint64_t)number * CHUNK_PAGES; page / CHUNK_PAGES == number; page++) {
             uint64_t spare[2];
-            const uint64_t *words = claimed(audit, page, spare);
+            const uint64_t *words = expected(audit, &map, page, spare);
             TRY(map_write(&map, page, 0, words[0]));
             TRY(map_write(&map, page, 1, words[1]));
         }
         TRY(map_settle(&map, number, 0, CHUNK_PAGES));
     }
     chunks_forget(alloc);
-    chunks_start(alloc);
+    chunks_start(alloc, true);
     /* A crash here leaves a map that is partly rebuilt, and the next check finishes it. */
     return pool_barrier(alloc->pool, POINT_OTHER);
 }

@@ -180,7 +180,7 @@ bool chunk_load_partial(struct alloc *alloc, unsigned most)
         uint64_t summary = 0;
         if (!alloc->chunks[alloc->next_partial].loaded &&
             map_read_summary(&map, alloc->next_partial, &summary) && summary != 0 &&
-            summary != CHUNK_PAGES) {
+            (summary & ~(uint64_t)SUMMARY_WIPE) != CHUNK_PAGES) {
             (void)chunk_load(alloc, alloc->next_partial);
             loaded++;
         }
@@ -209,16 +209,19 @@ bool chunk_load_empty(struct alloc *alloc, uint32_t *number)
 }
 
 /* Reads the summary, and nothing else of the map. */
-void chunks_start(struct alloc *alloc)
+void chunks_start(struct alloc *alloc, bool resume_wipes)
 {
     struct map map = map_of(alloc->pool);
     alloc->free_pages = 0;
     for (uint32_t number = 0; number < chunk_count(alloc); number++) {
         uint64_t summary = 0;
-        if (map_read_summary(&map, number, &summary))
-            alloc->free_pages += CHUNK_PAGES - (summary & SUMMARY_USED_MASK);
-        else
+        if (!map_read_summary(&map, number, &summary)) {
             report_damage(alloc, "summary", number);
+            continue;
+        }
+        alloc->free_pages += CHUNK_PAGES - (summary & SUMMARY_USED_MASK);
+        if (resume_wipes && summary & SUMMARY_WIPE)
+            wiper_resume_chunk(alloc, &map, number);
     }
 }
 

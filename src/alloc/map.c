@@ -9,7 +9,7 @@ static const char *const KIND_NAMES[SPACE_KINDS] = {
     [SPACE_FREE] = "free",           [SPACE_SYSTEM] = "system", [SPACE_SLAB] = "slab",
     [SPACE_SNODES] = "snodes",       [SPACE_EDGES] = "edges",   [SPACE_NODE] = "node",
     [SPACE_NODE_BODY] = "node_body", [SPACE_AREA] = "area",     [SPACE_PAGE_TABLE] = "page_table",
-    [SPACE_DATA] = "data",           [SPACE_DIRECT] = "direct",
+    [SPACE_DATA] = "data",           [SPACE_DIRECT] = "direct", [SPACE_WIPE] = "wipe",
 };
 
 const char *space_kind_name(enum space_kind kind)
@@ -73,7 +73,7 @@ static pool_off page_entry(const struct map *map, uint64_t page)
 bool map_read_summary(const struct map *map, uint32_t chunk, uint64_t *summary)
 {
     return read_word(map, off_add(map->summary, chunk * sizeof *summary), summary) &&
-           (*summary & ~(uint64_t)SUMMARY_SLAB_ROOM) <= CHUNK_PAGES;
+           (*summary & ~(uint64_t)(SUMMARY_SLAB_ROOM | SUMMARY_WIPE)) <= CHUNK_PAGES;
 }
 
 bool map_read_page(const struct map *map, uint64_t page, uint64_t values[static 2])
@@ -100,6 +100,8 @@ uint64_t map_summarise(const struct map *map, uint32_t chunk)
     for (unsigned page = 0; page < CHUNK_PAGES; page++, words += 2) {
         uint64_t either = words[0] | words[1];
         summary += either != 0;
+        if ((either & PAGE_KIND_MASK) == SPACE_WIPE)
+            summary |= SUMMARY_WIPE;
         if ((either & PAGE_KIND_MASK) != SPACE_SLAB)
             continue;
         uint64_t values[2] = {words[0] & WORD_VALUE_MAX, words[1] & WORD_VALUE_MAX};
@@ -146,7 +148,7 @@ static bool parse_slab(const uint64_t values[static 2], struct page_info *info)
             return false;
         info->objects |= bits << (half * SLAB_WORD_OBJECTS);
     }
-    return info->object_kind > SPACE_SLAB && info->object_kind < SPACE_KINDS &&
+    return info->object_kind > SPACE_SLAB && info->object_kind < SPACE_WIPE &&
            slab_is_placed(OFF(0), lines) && (info->objects & ~slab_all(lines)) == 0;
 }
 
@@ -161,6 +163,12 @@ bool map_parse(const uint64_t values[static 2], struct page_info *info)
     info->owner = SNODE((uint32_t)owner);
     return values[1] == 0 && info->kind < SPACE_KINDS && owner >> SNODE_BITS == 0 &&
            (info->kind != SPACE_FREE || owner == 0);
+}
+
+bool map_awaits_wipe(const uint64_t values[static 2])
+{
+    struct page_info info;
+    return map_parse(values, &info) && info.kind == SPACE_WIPE;
 }
 
 int alloc_page_info(struct alloc *alloc, pool_off at, struct page_info *info)

@@ -21,6 +21,11 @@ static bool frees(const struct tx_note *note)
            note->action == NOTE_LEND_PAGES;
 }
 
+static bool wipes(const struct tx_note *note)
+{
+    return frees(note) && !is_object(note) && note->kind == SPACE_WIPE;
+}
+
 static unsigned object_number(const struct tx_note *note)
 {
     return (unsigned)(note->at % POOL_PAGE / POOL_LINE / note->count);
@@ -45,8 +50,7 @@ static void ended(void *context, const struct tx_note *note, bool committed)
 {
     struct alloc *alloc = context;
     if (!committed) {
-        if (note->action == NOTE_TAKE_PAGES || note->action == NOTE_TAKE_OBJECT ||
-            note->action == NOTE_LEND_PAGES)
+        if (note_takes(note))
             note_give_back(alloc, note);
         return;
     }
@@ -55,6 +59,8 @@ static void ended(void *context, const struct tx_note *note, bool committed)
     __atomic_fetch_add(&alloc->owed_notes, 1, __ATOMIC_RELAXED);
     if (is_object(note))
         return;
+    if (wipes(note))
+        __atomic_fetch_add(&alloc->wiper.given_pages, note->count, __ATOMIC_RELAXED);
     uint64_t owed = __atomic_add_fetch(&alloc->owed_pages, note->count, __ATOMIC_RELAXED);
     if (owed > MIN(OWED_PAGES_MAX, MAX(OWED_PAGES_MIN, heap_spare(alloc, false) / 4)))
         journal_hurry(alloc->journal);
@@ -67,7 +73,7 @@ static bool has_sound_shape(const struct pool *pool, const struct tx_note *note)
     bool takes = !frees(note);
     if (note->action < NOTE_TAKE_PAGES || note->action > NOTE_LEND_PAGES ||
         note->owner >> SNODE_BITS != 0 ||
-        (takes && (note->kind <= SPACE_SLAB || note->kind >= SPACE_KINDS)))
+        (takes && (note->kind <= SPACE_SLAB || note->kind >= SPACE_WIPE)))
         return false;
     if (is_object(note))
         return slab_is_placed(OFF(note->at), note->count) &&
@@ -125,12 +131,11 @@ static int refuse(const struct alloc *alloc, const struct tx_note *note, uint64_
 static int replay_pages(const struct alloc *alloc, const struct map *map,
                         const struct tx_note *note, struct run run)
 {
-    uint64_t value = frees(note) ? 0 : page_word(note->kind, SNODE(note->owner));
+    uint64_t value = frees(note) && !wipes(note) ? 0 : page_word(note->kind, SNODE(note->owner));
     for (uint64_t page = run.first; page < run.first + run.count; page++) {
         uint64_t old[2];
         bool sound = map_read_page(map, page, old) && old[1] == 0 &&
-                     (note->action == NOTE_TAKE_PAGES ? old[0] == 0
-                                                      : (old[0] & PAGE_KIND_MASK) > SPACE_SLAB);
+                     (note_takes(note) ? old[0] == 0 : (old[0] & PAGE_KIND_MASK) > SPACE_SLAB);
         if (!sound && alloc->journal)
             return refuse(alloc, note, page);
         TRY(map_write(map, page, 0, value));
@@ -173,7 +178,7 @@ static int replay(void *context, const struct tx_note *note)
     struct alloc *alloc = context;
     if (!has_sound_shape(alloc->pool, note))
         return -EUCLEAN;
-    if (note->action != NOTE_LEND_PAGES) {
+    if (note->action != NOTE_LEND_PAGES || wipes(note)) {
         struct map map = map_of(alloc->pool);
         struct run run = {note->at / POOL_PAGE, is_object(note) ? 1 : note->count};
         if (alloc->journal)
@@ -244,13 +249,17 @@ static void release(void *context)
     for (size_t done = 0; done < batch.count;) {
         pthread_mutex_lock(&alloc->heap_mutex);
         for (size_t end = MIN(batch.count, done + RELEASE_BATCH); done < end; done++) {
-            give(alloc, &notes[done]);
+            if (!wipes(&notes[done]))
+                give(alloc, &notes[done]);
+            else if (wiper_add(alloc, &notes[done]))
+                continue;
             settle_debt(alloc, &notes[done]);
         }
         pthread_mutex_unlock(&alloc->heap_mutex);
     }
     pthread_mutex_unlock(&alloc->release_mutex);
     vec_free(&batch);
+    wiper_wake(alloc);
 }
 
 static bool scavenge(void *context)
@@ -267,6 +276,6 @@ static bool scavenge(void *context)
 
 struct journal_space alloc_as_space(struct alloc *alloc)
 {
-    return (struct journal_space){alloc,   ended,   replay,   settle,
-                                  retired, release, scavenge, alloc_lend};
+    return (struct journal_space){alloc,   ended,    replay,     settle,          retired,
+                                  release, scavenge, alloc_lend, wiper_abandoned, wiper_help};
 }

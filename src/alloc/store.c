@@ -35,6 +35,8 @@ static struct alloc *alloc_new(struct pool *pool, const struct store_options *op
     pthread_mutex_init(&alloc->heap_mutex, NULL);
     pthread_mutex_init(&alloc->retired_mutex, NULL);
     pthread_mutex_init(&alloc->release_mutex, NULL);
+    wiper_init(&alloc->wiper);
+    alloc->wiper.manual = options->journal.manual || options->pool.inspect;
     return alloc;
 }
 
@@ -52,11 +54,14 @@ static void alloc_delete(struct alloc *alloc)
     pthread_mutex_destroy(&alloc->heap_mutex);
     pthread_mutex_destroy(&alloc->retired_mutex);
     pthread_mutex_destroy(&alloc->release_mutex);
+    wiper_destroy(&alloc->wiper);
     free(alloc);
 }
 
 void store_drop(struct store *store)
 {
+    if (store->alloc)
+        wiper_stop(&store->alloc->wiper);
     journal_drop(store->journal);
     alloc_delete(store->alloc);
     pool_close(store->pool);
@@ -66,10 +71,12 @@ void store_drop(struct store *store)
 int store_close(struct store *store)
 {
     pool_announce_close(store->pool);
+    wiper_stop(&store->alloc->wiper);
+    int wiped = store->pool->options.inspect ? 0 : store_finish_wipes(store);
     int result = journal_close(store->journal);
     store->journal = NULL;
     store_drop(store);
-    return result;
+    return result < 0 ? result : wiped;
 }
 
 static int assemble(struct store *store, const struct store_options *options, struct error *error)
@@ -81,7 +88,10 @@ static int assemble(struct store *store, const struct store_options *options, st
     struct journal_space space = alloc_as_space(store->alloc);
     TRY(journal_open(store->pool, &space, &options->journal, &store->journal, error));
     store->alloc->journal = store->journal;
-    chunks_start(store->alloc);
+    /* A map that is to be repaired may wrongly doom a page, so the wipes wait for its rebuilding.
+     */
+    chunks_start(store->alloc, !options->journal.salvage || options->pool.inspect);
+    wiper_wake(store->alloc);
     return 0;
 }
 

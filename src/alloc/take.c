@@ -95,6 +95,8 @@ int alloc_lend(void *context, struct tx *tx, pool_off *at, uint64_t *size)
     *at = OFF(run.first * POOL_PAGE);
     *size = run.count * POOL_PAGE;
     struct tx_note note = {.at = at->v, .count = (uint32_t)run.count, .action = NOTE_LEND_PAGES};
+    if (tx_is_secret(tx))
+        note.kind = SPACE_WIPE;
     return note_taken(context, tx, &note);
 }
 
@@ -111,6 +113,14 @@ int alloc_free_extent(struct alloc *alloc, struct tx *tx, struct extent extent)
 {
     (void)alloc;
     return note_pages(tx, extent, (struct tx_note){.action = NOTE_FREE_PAGES});
+}
+
+int alloc_wipe_extent(struct alloc *alloc, struct tx *tx, struct extent extent, snode_id owner)
+{
+    (void)alloc;
+    return note_pages(
+        tx, extent,
+        (struct tx_note){.action = NOTE_FREE_PAGES, .kind = SPACE_WIPE, .owner = owner.v});
 }
 
 int alloc_retag(struct alloc *alloc, struct tx *tx, struct extent extent, enum space_kind kind,
@@ -180,6 +190,16 @@ int alloc_free_object(struct alloc *alloc, struct tx *tx, pool_off at, uint64_t 
     return tx_note(tx, &(struct tx_note){.at = at.v, .count = lines, .action = NOTE_FREE_OBJECT});
 }
 
+int alloc_wipe_object(struct alloc *alloc, struct tx *tx, pool_off at, uint64_t size,
+                      snode_id owner)
+{
+    if (size > ALLOC_SLAB_MAX)
+        return alloc_wipe_extent(alloc, tx,
+                                 (struct extent){at, (uint32_t)divide_up(size, POOL_PAGE)}, owner);
+    TRY(alloc_free_object(alloc, tx, at, size));
+    return tx_wipe(tx, at, alloc_capacity(size));
+}
+
 /* ---- The stashes as a whole ---- */
 
 static bool drain(struct alloc *alloc, struct stash *stash, bool slabs_only)
@@ -235,6 +255,12 @@ void alloc_usage(struct alloc *alloc, struct alloc_usage *usage)
     pthread_mutex_unlock(&alloc->heap_mutex);
     usage->free = MIN(pages * POOL_PAGE, usage->total - usage->system);
     usage->available = usage->free - MIN(usage->free, alloc->reserve_pages * POOL_PAGE);
+}
+
+bool alloc_reserve_is_low(const struct alloc *alloc)
+{
+    uint64_t owed = __atomic_load_n(&alloc->owed_pages, __ATOMIC_RELAXED);
+    return heap_spare(alloc, true) + owed < alloc->reserve_pages / 2;
 }
 
 uint64_t alloc_fail_nth(struct alloc *alloc, uint64_t nth)

@@ -14,6 +14,8 @@
  *      makes them atomic, and data_trim then frees it in bounded steps.
  *  D4. The extents of a pinned file stay where they are: whatever would free one gives -ETXTBSY.
  *  D5. An alias in a region is used only while the page table agrees with it.
+ *  D6. A file with SNODE_WIPE gives up bytes only as whole pages, which are wiped: every overwrite
+ *      is a swap, unless the file is pinned. It takes no lease, whose space would be reused.
  *
  * Locking: every call takes the file's KEY_SNODE. Stores to data are not read back by the
  * transaction that makes them, so one transaction makes one changing call for each file.
@@ -195,6 +197,7 @@ int data_alias(const struct pool *pool, pool_off at, uint64_t length, void *addr
  * take `done` make one bounded step, and say how many pages that covered.
  */
 
+/* -EPERM for a file with SNODE_WIPE. */
 int data_set_leased(struct data *data, struct tx *tx, snode_id file, bool leased) MUST_CHECK;
 /* Adds or removes one pin. */
 int data_pin(struct data *data, struct tx *tx, snode_id file, bool pin) MUST_CHECK;

@@ -78,6 +78,12 @@ static inline bool run_is_placed(const struct pool *pool, const struct data_run 
 
 /* ---- map.c ---- */
 
+/* 1 if the file has SNODE_WIPE, or 0. */
+static inline int file_wipes(const struct file *file)
+{
+    return snode_wipes(file->tx, OFF(file->map_at.v - SNODE_DATA_AT));
+}
+
 int file_load(struct data *data, struct tx *tx, snode_id id, struct file *file) MUST_CHECK;
 int file_save(struct file *file) MUST_CHECK;
 /* An inline extent as a run, which has no pages if the extent is not in use. */
@@ -150,6 +156,17 @@ int file_grow(struct file *file, uint64_t size, uint64_t written_from) MUST_CHEC
 
 /* Overwrites written bytes where they are: atomically, except on `file`. */
 int file_overwrite(struct file *file, pool_off at, const void *from, uint64_t length) MUST_CHECK;
+
+/* ---- wipe.c ---- */
+
+/* 1 if none of the file's bytes may be overwritten in place, or 0. */
+int file_must_swap(const struct file *file) MUST_CHECK;
+/* Opens the reserve to a write that only replaces pages, since as many come back. */
+int file_prepare_swap(struct file *file, uint64_t page, uint64_t end) MUST_CHECK;
+/* Swaps a written run for a copy with other bytes in [offset, end), and none past the file's end.
+ */
+int file_swap_run(struct file *file, const struct data_run *old, uint64_t offset, uint64_t end,
+                  const void *from) MUST_CHECK;
 
 /* ---- region.c ---- */
 

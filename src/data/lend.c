@@ -17,6 +17,9 @@ int data_set_leased(struct data *data, struct tx *tx, snode_id id, bool leased)
         return -EBUSY;
     if (leased && file.map.pins)
         return -ETXTBSY;
+    int wipes = leased ? file_wipes(&file) : 0;
+    if (wipes)
+        return wipes < 0 ? wipes : -EPERM;
     file.map.flags = (uint8_t)(leased ? file.map.flags | MAP_LEASED : file.map.flags & ~MAP_LEASED);
     return file_save(&file);
 }

@@ -54,8 +54,13 @@ int file_give_up(struct file *file, const struct data_run *run)
     assert(run->state != DATA_HOLE && run->pages <= UINT32_MAX);
     if (file->map.pins)
         return -ETXTBSY;
-    return alloc_free_extent(file->data->store->alloc, file->tx,
-                             (struct extent){run->at, (uint32_t)run->pages});
+    struct alloc *alloc = file->data->store->alloc;
+    struct extent extent = {run->at, (uint32_t)run->pages};
+    int wipes = file_wipes(file);
+    TRY(wipes);
+    /* Unwritten pages too: they may hold a write that failed, or that a crash cut off. */
+    return wipes ? alloc_wipe_extent(alloc, file->tx, extent, file->id)
+                 : alloc_free_extent(alloc, file->tx, extent);
 }
 
 int file_free_step(struct file *file, uint64_t *first, uint64_t end)

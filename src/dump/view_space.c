@@ -28,6 +28,7 @@ const char *space_class_name(enum space_kind kind)
         [SPACE_PAGE_TABLE] = "page_tables",
         [SPACE_DATA] = "data",
         [SPACE_DIRECT] = "direct",
+        [SPACE_WIPE] = "wiping",
         [CLASS_UNREADABLE] = "unreadable",
     };
     return (unsigned)kind < CLASSES && names[kind] ? names[kind] : "unknown";

@@ -93,7 +93,7 @@ int fs_close(struct fs *fs);
 /* Frees `fs` and leaves the pool as a killed process would. */
 void fs_drop(struct fs *fs);
 
-/* Finishes all deletions and truncations that no hold delays. */
+/* Finishes all deletions and truncations that no hold delays, and then all wipes. */
 int fs_settle(struct fs *fs);
 /* Makes every call that has returned durable: fsync, for any file. */
 int fs_sync(struct fs *fs) MUST_CHECK;

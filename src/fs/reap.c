@@ -116,11 +116,10 @@ bool reapers_await(struct fs *fs, uint64_t *seen)
     return *seen != before;
 }
 
-int fs_settle(struct fs *fs)
+static int reap_all(struct fs *fs)
 {
     struct vec ids = {0};
     uint64_t reaps = 0;
-    TRY(fs_writable(fs));
     int result = todo_gather(fs->graph, OUR_REASONS, &ids);
     int reaped = reap_each(fs, ids.items, ids.count);
     vec_free(&ids);
@@ -128,10 +127,18 @@ int fs_settle(struct fs *fs)
     return result < 0 ? result : reaped;
 }
 
+int fs_settle(struct fs *fs)
+{
+    TRY(fs_writable(fs));
+    int reaped = reap_all(fs);
+    int wiped = store_finish_wipes(&fs->store);
+    return reaped < 0 ? reaped : wiped;
+}
+
 static void *recover(void *context)
 {
     struct fs *fs = context;
-    int result = fs_settle(fs);
+    int result = reap_all(fs);
     if (result < 0)
         pool_log(fs->store.pool, LOG_WARNING,
                  "cannot free the space of deleted files: %s; run fsck.adaptfs", strerror(-result));

@@ -161,6 +161,13 @@ static void check_snode(struct check *check, snode_id id, pool_off at)
         report_problem(check->report, "s-node %u: it counts %" PRIu64 " nodes, but has %u", id.v,
                        head.nodes, nodes);
     check->with_todo += head.todo != 0;
+    uint64_t secrets = 0;
+    if (head.flags & SNODE_WIPE &&
+        (!idle_word(check->graph, graph_anchor(0, GRAPH_ANCHOR_SECRETS), &secrets) || !secrets))
+        report_problem(check->report,
+                       "s-node %u: it is marked for secure deletion, but the pool "
+                       "says that none is",
+                       id.v);
 }
 
 /* Reads a word of the s-node table and claims its page. False if there is nothing to go into. */

@@ -171,6 +171,15 @@ static int entry_set_key(struct graph *graph, struct tx *tx, struct edge_entry *
     return tx_store_bytes(tx, at, name->key, name->key_size);
 }
 
+static int entry_free_key(struct graph *graph, struct tx *tx, const struct edge_entry *entry)
+{
+    struct alloc *alloc = graph->store->alloc;
+    pool_off at = OFF(entry->key.apart.at);
+    if (tx_is_secret(tx))
+        return alloc_wipe_object(alloc, tx, at, entry->key_size, node_owner(NODE(entry->source)));
+    return alloc_free_object(alloc, tx, at, entry->key_size);
+}
+
 /* `search` has found no edge of this name. */
 static int edge_insert(struct graph *graph, struct tx *tx, struct search *search,
                        const struct edge_name *name, node_id target)
@@ -218,8 +227,8 @@ static int edge_remove(struct graph *graph, struct tx *tx, const struct edge_nam
     TRY(end_uncount(graph, tx, &search, true));
     TRY(end_uncount(graph, tx, &search, false));
     if (entry_key_is_apart(&search.entry))
-        TRY(alloc_free_object(graph->store->alloc, tx, OFF(search.entry.key.apart.at),
-                              search.entry.key_size));
+        TRY(entry_free_key(graph, tx, &search.entry));
+    TRY(bucket_vacate(tx, search.path.bucket, search.index, &search.entry));
     return edge_table_remove(graph, tx, &search.path, search.index);
 }
 

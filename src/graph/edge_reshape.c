@@ -198,6 +198,17 @@ static int bucket_place(struct graph *graph, struct tx *tx, pool_off bucket,
     return tx_store(tx, bucket_entry_at(bucket, index), entry, sizeof(*entry));
 }
 
+/* For an entry that moves. It may be anyone's, since a bucket is shared by many sources. */
+static int bucket_leave(struct graph *graph, struct tx *tx, pool_off bucket, unsigned index,
+                        const struct edge_entry *entry)
+{
+    int wary = entry->form == EDGE_KEYED ? graph_may_meet_secrets(tx) : 0;
+    TRY(wary);
+    if (wary)
+        TRY(snode_heed(graph, tx, node_owner(NODE(entry->source))));
+    return bucket_vacate(tx, bucket, index, entry);
+}
+
 static int bucket_allocate(struct graph *graph, struct tx *tx, struct span span, pool_off *bucket)
 {
     TRY(alloc_object(graph->store->alloc, tx, POOL_PAGE, SPACE_EDGES, SNODE(0), bucket));
@@ -240,6 +251,7 @@ static int split_entries(struct graph *graph, struct tx *tx, struct path *path, 
         if (path->head.prints[i] && position_bit(&split->positions[i], split->bit) ==
                                         position_bit(&path->position, split->bit)) {
             TRY(bucket_place(graph, tx, bucket, &head, &split->entries[i]));
+            TRY(bucket_leave(graph, tx, path->bucket, i, &split->entries[i]));
             path->head.prints[i] = 0;
         }
     }
@@ -339,6 +351,7 @@ static int bucket_merge(struct graph *graph, struct tx *tx, const struct path *p
         struct edge_entry entry;
         TRY(edge_entry_load(tx, path->bucket, i, &entry));
         TRY(bucket_place(graph, tx, slot_target(*buddy), &head, &entry));
+        TRY(bucket_leave(graph, tx, path->bucket, i, &entry));
     }
     TRY(tx_store(tx, slot_target(*buddy), &head, sizeof(head)));
     TRY(graph_count(tx, &graph->counters.bucket_merges));

@@ -175,6 +175,15 @@ int edge_path_find(struct graph *graph, struct tx *tx, struct path *path, unsign
 
 unsigned bucket_count(const struct bucket_head *head);
 
+/* Wipes the place that an entry leaves, if it has a key and the transaction is secret. */
+static inline int bucket_vacate(struct tx *tx, pool_off bucket, unsigned index,
+                                const struct edge_entry *entry)
+{
+    if (!tx_is_secret(tx) || entry->form != EDGE_KEYED)
+        return 0;
+    return tx_wipe(tx, bucket_entry_at(bucket, index), sizeof(*entry));
+}
+
 /* `path` has been found for the entry's position, which is free. Both leave it outdated. */
 int edge_table_insert(struct graph *graph, struct tx *tx, struct path *path,
                       struct edge_entry *entry) MUST_CHECK;

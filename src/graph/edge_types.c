@@ -7,13 +7,8 @@
 #define CATALOG snode_node(SNODE_CATALOG)
 
 static const char *const built_in_names[] = {
-    [EDGE_PAGE_TABLE] = "page-table",
-    [EDGE_SYMLINK] = "symlink",
-    [EDGE_XATTR] = "xattr",
-    [EDGE_LEASE] = "lease",
-    [EDGE_WIPE] = "wipe",
-    [EDGE_ROOT] = "root",
-    [EDGE_TYPE] = "type",
+    [EDGE_PAGE_TABLE] = "page-table", [EDGE_SYMLINK] = "symlink", [EDGE_XATTR] = "xattr",
+    [EDGE_LEASE] = "lease",           [EDGE_ROOT] = "root",       [EDGE_TYPE] = "type",
     [EDGE_GARBAGE] = "garbage",
 };
 

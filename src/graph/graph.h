@@ -12,6 +12,8 @@
  *  G4. A link is two edges, one each way, that come and go together.
  *  G5. An s-node is on a to-do list exactly when it has a reason to be.
  *  G6. No table page is empty: deleting everything returns all space, and allocates none.
+ *  G7. A transaction that loads an s-node with SNODE_WIPE, or moves an edge of one, is secret. It
+ *      wipes the nodes that such an s-node gives up, and the entries and keys that it vacates.
  *
  * Locking
  *  KEY_SNODE guards an s-node's 256 bytes and its existence, KEY_NODE a node's header and bytes,
@@ -135,6 +137,15 @@ int snode_next(struct graph *graph, struct tx *tx, snode_id after, snode_id *nex
 /* How many exist, the catalog included. Takes no key, so it is exact only in an idle pool. */
 int snode_count(struct graph *graph, struct tx *tx, uint64_t *count) MUST_CHECK;
 
+/* ---- Secure deletion, for those who touch an s-node's bytes without loading its head ---- */
+
+/* 1 if the s-node at this place has SNODE_WIPE, which makes the transaction secret; or 0. */
+int snode_wipes(struct tx *tx, pool_off snode_at) MUST_CHECK;
+/* 0 if snode_heed would change nothing: the transaction is secret, or the pool has no secrets. */
+int graph_may_meet_secrets(struct tx *tx) MUST_CHECK;
+/* snode_wipes by ID, after the above has given 1. Takes no key of the s-node's, and gives 0. */
+int snode_heed(struct graph *graph, struct tx *tx, snode_id id) MUST_CHECK;
+
 /* ---- To-do lists: s-nodes with unfinished work, for `enum todo_reason`s ---- */
 
 /* Both take a mask of reasons, and do nothing where it is already so. See `head.todo`. */
@@ -191,7 +202,7 @@ const void *node_peek(struct tx *tx, const struct node *node);
 int node_resize(struct graph *graph, struct tx *tx, node_id id, uint64_t size,
                 struct node *out) MUST_CHECK;
 int node_set_tag(struct graph *graph, struct tx *tx, node_id id, uint32_t tag) MUST_CHECK;
-/* -EBUSY if it has edges. Zeroes the bytes if the owner has SNODE_WIPE. */
+/* -EBUSY if it has edges. Wipes the bytes if the owner has SNODE_WIPE. */
 int node_delete(struct graph *graph, struct tx *tx, node_id id) MUST_CHECK;
 
 /* ---- Edges. One that does not exist gives -ENOENT. ---- */

@@ -7,9 +7,10 @@
 /* ---- Anchors: a line for each lane, so that lanes share none ---- */
 
 enum graph_anchor {
-    GRAPH_ANCHOR_COUNT = 0, /* s-nodes made less s-nodes deleted on the lane, modulo 2^48 */
-    GRAPH_ANCHOR_TODO = 1,  /* the first s-node on the lane's to-do list */
-    GRAPH_ANCHOR_ROOTS = 7, /* lane 0 only: the offset of the roots */
+    GRAPH_ANCHOR_COUNT = 0,   /* s-nodes made less s-nodes deleted on the lane, modulo 2^48 */
+    GRAPH_ANCHOR_TODO = 1,    /* the first s-node on the lane's to-do list */
+    GRAPH_ANCHOR_SECRETS = 6, /* lane 0 only: 1 once any s-node has had SNODE_WIPE */
+    GRAPH_ANCHOR_ROOTS = 7,   /* lane 0 only: the offset of the roots */
 };
 
 static inline pool_off graph_anchor(unsigned lane, enum graph_anchor which)
@@ -63,7 +64,6 @@ enum todo_reason {
     TODO_ORPHAN = 1,   /* an inode with no name, which may still be open */
     TODO_DELETE = 2,   /* being deleted in steps */
     TODO_TRUNCATE = 4, /* has extents to give up */
-    TODO_WIPE = 8,     /* has space to overwrite */
     TODO_LEASE = 16,   /* a direct client has a log for it */
     TODO_COLLECT = 32, /* has unattached nodes, on EDGE_GARBAGE edges */
     TODO_DISCARD = 64, /* an application's s-node that goes with all that it holds */
@@ -134,7 +134,6 @@ enum edge_type {
     EDGE_SYMLINK = 2,    /* plain: from an inode to its target */
     EDGE_XATTR = 3,      /* keyed by name: from an inode to a value */
     EDGE_LEASE = 4,      /* from an inode to the state of its direct clients */
-    EDGE_WIPE = 5,       /* from an inode to space that awaits wiping */
     EDGE_ROOT = 16,      /* keyed by name: from the catalog to an application's s-node */
     EDGE_TYPE = 17,      /* keyed by name, and enumerated: from the catalog to a type's name */
     EDGE_GARBAGE = 18,   /* enumerated by ID: from an s-node to a node that awaits collection */

@@ -73,6 +73,13 @@ static inline int snode_store(struct tx *tx, struct snode *snode)
     return tx_store(tx, snode->at, &snode->head, sizeof(snode->head));
 }
 
+/* ---- secret.c ---- */
+
+/* 1 if any s-node has ever had SNODE_WIPE, or 0. */
+int graph_has_secrets(struct tx *tx) MUST_CHECK;
+/* For an s-node that gets SNODE_WIPE: at its making, or later if it has `existed` without. */
+int secret_begin(struct tx *tx, bool existed) MUST_CHECK;
+
 /* ---- node.c and node_body.c ---- */
 
 /* Fills in `node` and returns NULL, or says what is wrong with the header's shape. */
@@ -94,7 +101,7 @@ static inline bool node_has_body(const struct node *node)
 uint64_t body_capacity(const struct node *node);
 /* Sets `bytes_at` and NODE_SCATTERED. */
 int body_allocate(struct graph *graph, struct tx *tx, struct node *node) MUST_CHECK;
-int body_free(struct graph *graph, struct tx *tx, const struct node *node) MUST_CHECK;
+int body_free(struct graph *graph, struct tx *tx, const struct node *node, bool wipe) MUST_CHECK;
 
 /* Receives each contiguous piece of a range of a node's bytes, and how many bytes came before. */
 typedef int piece_visitor(struct tx *tx, void *context, pool_off at, uint64_t done, size_t size);

@@ -118,6 +118,12 @@ static int fill_piece(struct tx *tx, void *from, pool_off at, uint64_t done, siz
     return tx_fill(tx, at, from ? (uint8_t *)from + done : NULL, size);
 }
 
+static int wipe_piece(struct tx *tx, void *context, pool_off at, uint64_t done, size_t size)
+{
+    (void)context, (void)done;
+    return tx_wipe(tx, at, size);
+}
+
 int node_read(struct tx *tx, const struct node *node, uint64_t offset, void *out, size_t size)
 {
     return node_pieces(tx, node, offset, size, load_piece, out);
@@ -126,6 +132,8 @@ int node_read(struct tx *tx, const struct node *node, uint64_t offset, void *out
 int node_write(struct tx *tx, const struct node *node, uint64_t offset, const void *from,
                size_t size)
 {
+    if (tx_is_secret(tx))
+        TRY(node_pieces(tx, node, offset, size, wipe_piece, NULL));
     return node_pieces(tx, node, offset, size, store_piece, (void *)from);
 }
 
@@ -174,7 +182,7 @@ static int wipe_from(struct tx *tx, const struct snode *owner, const struct node
 {
     if (!(owner->head.flags & SNODE_WIPE) || offset >= node->size)
         return 0;
-    return node_write(tx, node, offset, NULL, node->size - offset);
+    return node_pieces(tx, node, offset, node->size - offset, wipe_piece, NULL);
 }
 
 int node_delete(struct graph *graph, struct tx *tx, node_id id)
@@ -189,12 +197,14 @@ int node_delete(struct graph *graph, struct tx *tx, node_id id)
         return tx_damage(tx, node_offset(id), "node", "its s-node does not count it");
     TRY(result);
 
-    TRY(wipe_from(tx, &owner, &node, 0));
+    struct alloc *alloc = graph->store->alloc;
+    bool wipe = owner.head.flags & SNODE_WIPE;
     if (node_has_body(&node))
-        TRY(body_free(graph, tx, &node));
+        TRY(body_free(graph, tx, &node, wipe));
     /* Without its header, the ID is stale. */
     TRY(graph_store_zeros(tx, node_offset(id), sizeof(struct node_header)));
-    TRY(alloc_free_object(graph->store->alloc, tx, node_offset(id), node.home_size));
+    TRY(wipe ? alloc_wipe_object(alloc, tx, node_offset(id), node.home_size, owner.id)
+             : alloc_free_object(alloc, tx, node_offset(id), node.home_size));
     owner.head.nodes--;
     return snode_store(tx, &owner);
 }
@@ -265,8 +275,7 @@ int node_resize(struct graph *graph, struct tx *tx, node_id id, uint64_t size, s
         out->flags |= NODE_ROOMY;
         TRY(move_to_body(graph, tx, &old, out));
     }
-    TRY(wipe_from(tx, &owner, &old, 0));
-    if (node_has_body(&old))
-        TRY(body_free(graph, tx, &old));
+    TRY(node_has_body(&old) ? body_free(graph, tx, &old, owner.head.flags & SNODE_WIPE)
+                            : wipe_from(tx, &owner, &old, 0));
     return node_store(tx, out);
 }

@@ -102,17 +102,28 @@ int body_extents(struct tx *tx, const struct node *node, extent_visitor *visit, 
     return visit(tx, context, list, true);
 }
 
-static int free_extent(struct tx *tx, void *alloc, struct extent extent, bool is_list)
+struct freeing {
+    struct alloc *alloc;
+    snode_id owner;
+    bool wipe;
+};
+
+static int free_extent(struct tx *tx, void *context, struct extent extent, bool is_list)
 {
-    return is_list ? alloc_free_object(alloc, tx, extent.at, POOL_PAGE)
-                   : alloc_free_extent(alloc, tx, extent);
+    const struct freeing *freeing = context;
+    return freeing->wipe && !is_list ? alloc_wipe_extent(freeing->alloc, tx, extent, freeing->owner)
+                                     : alloc_free_extent(freeing->alloc, tx, extent);
 }
 
-int body_free(struct graph *graph, struct tx *tx, const struct node *node)
+int body_free(struct graph *graph, struct tx *tx, const struct node *node, bool wipe)
 {
+    struct freeing freeing = {graph->store->alloc, node_owner(node->id), wipe};
     if (node->flags & NODE_SCATTERED)
-        return body_extents(tx, node, free_extent, graph->store->alloc);
-    return alloc_free_object(graph->store->alloc, tx, node->bytes_at, body_capacity(node));
+        return body_extents(tx, node, free_extent, &freeing);
+    if (wipe)
+        return alloc_wipe_object(freeing.alloc, tx, node->bytes_at, body_capacity(node),
+                                 freeing.owner);
+    return alloc_free_object(freeing.alloc, tx, node->bytes_at, body_capacity(node));
 }
 
 struct piece_walk {

@@ -24,6 +24,8 @@ int snode_create(struct graph *graph, struct tx *tx, const struct snode_spec *sp
         .gid = spec->gid,
         .mode = spec->mode,
     };
+    if (spec->flags & SNODE_WIPE)
+        TRY(secret_begin(tx, false));
     TRY(snode_store(tx, out));
     return graph_store_zeros(tx, off_add(out->at, SNODE_FS_AT), SNODE_SIZE - SNODE_FS_AT);
 }
@@ -33,6 +35,8 @@ static int head_read(struct graph *graph, struct tx *tx, snode_id id, struct sno
     out->id = id;
     TRY(snode_place(graph, tx, id, &out->at));
     TRY(tx_load(tx, out->at, &out->head, sizeof(out->head), "s-node"));
+    if (out->head.flags & SNODE_WIPE)
+        tx_keep_secret(tx);
     const char *fault = snode_head_fault(&out->head);
     return fault ? tx_damage(tx, out->at, "s-node", fault) : 0;
 }
@@ -59,6 +63,8 @@ int snode_update(struct graph *graph, struct tx *tx, const struct snode *snode)
 {
     struct snode now;
     TRY(snode_load(graph, tx, snode->id, &now));
+    if (snode->head.flags & ~now.head.flags & SNODE_WIPE)
+        TRY(secret_begin(tx, true));
     now.head.flags = snode->head.flags;
     now.head.uid = snode->head.uid;
     now.head.gid = snode->head.gid;
@@ -76,7 +82,7 @@ int snode_delete(struct graph *graph, struct tx *tx, snode_id id)
         return -EBUSY;
     if (snode.head.todo)
         TRY(todo_remove(graph, tx, id, TODO_ANY));
-    /* A small file's bytes may be in the s-node itself. */
+    /* Its size, times and owner. Not tx_wipe: parts of an s-node are read without its key. */
     if (snode.head.flags & SNODE_WIPE)
         TRY(graph_store_zeros(tx, snode.at, SNODE_SIZE));
     return snode_table_release(graph, tx, id);

@@ -47,9 +47,12 @@ static int flush_entry(struct journal *journal, const struct entry *entry, void 
 static int replay_entry(struct journal *journal, const struct entry *entry, void *context)
 {
     struct pool *pool = journal->pool;
-    (void)context;
     if (entry->type == ENTRY_NOTE)
         return replay_note(journal, entry);
+    if (entry->type == ENTRY_WIPE) {
+        *(bool *)context = true;
+        return 0;
+    }
     if (entry->type != ENTRY_LINE) {
         /* Not pool_write, whose stores may pass or trail those of other records. */
         TRY(pool_prepare_store(pool, entry->at, entry->size));
@@ -97,9 +100,14 @@ int checkpoint_apply(struct journal *journal, const struct cut *cut, bool recove
     if (is_at(journal->mark.tails, cut))
         return 0;
     uint64_t recent[RECENT_LINES] = {0};
-    bool replay = recovering || pool->medium == POOL_FILE;
-    TRY(lanes_walk(journal, cut, recovering && journal->options.salvage,
-                   replay ? replay_entry : flush_entry, recent));
+    bool skip_damage = recovering && journal->options.salvage;
+    bool has_wipes = false;
+    if (recovering || pool->medium == POOL_FILE)
+        TRY(lanes_walk(journal, cut, skip_damage, replay_entry, &has_wipes));
+    else
+        TRY(lanes_walk(journal, cut, false, flush_entry, recent));
+    if (has_wipes)
+        TRY(wipe_replayed(journal, cut, skip_damage));
     TRY(journal->space.settle(journal->space.context));
     /* A crash here leaves any part of the changes in place, and all of their records. */
     return pool_barrier(pool, POINT_APPLIED);
@@ -156,6 +164,7 @@ static int retire(struct journal *journal, const struct cut *cut)
     memcpy(journal->mark.synced, cut->heads, sizeof cut->heads);
     journal->mark.retired = cut->sequence;
     TRY(mark_write(journal->pool, &journal->mark, POINT_RETIRED));
+    TRY(wipe_retired(journal, cut));
     for (unsigned lane = 0; lane < journal->lane_count; lane++) {
         __atomic_store_n(&journal->lanes[lane].tail, cut->heads[lane], __ATOMIC_RELEASE);
         __atomic_store_n(&journal->lanes[lane].retired_commits, cut->commits[lane],
@@ -194,7 +203,10 @@ int journal_checkpoint(struct journal *journal)
 {
     struct cut cut;
     pthread_mutex_lock(&journal->checkpoint_mutex);
-    take_cut(journal, &cut);
+    lanes_lock(journal);
+    lanes_cut(journal, &cut);
+    wipe_take_secrets(journal, &cut);
+    lanes_unlock(journal);
     int result = checkpoint_to(journal, &cut);
     if (result == 0 && journal->pool->meta != journal->pool->data &&
         __atomic_load_n(&journal->private_pages, __ATOMIC_RELAXED) >= PRIVATE_PAGES_MAX) {
@@ -206,11 +218,24 @@ int journal_checkpoint(struct journal *journal)
     return result;
 }
 
-int journal_reclaim(struct journal *journal)
+static int checkpoint_and_release(struct journal *journal)
 {
     TRY(journal_checkpoint(journal));
     journal->space.release(journal->space.context);
     return 0;
+}
+
+/* Wiped pages are freed by a transaction of their own, which takes a second checkpoint. */
+int checkpoint_reclaim(struct journal *journal, bool all)
+{
+    TRY(checkpoint_and_release(journal));
+    int wiped = journal->space.wipe(journal->space.context, all);
+    return wiped > 0 ? checkpoint_and_release(journal) : wiped;
+}
+
+int journal_reclaim(struct journal *journal)
+{
+    return checkpoint_reclaim(journal, true);
 }
 
 int journal_sync(struct journal *journal)
@@ -238,6 +263,7 @@ int journal_freeze(struct journal *journal)
     pthread_mutex_lock(&journal->checkpoint_mutex);
     lanes_lock(journal);
     lanes_cut(journal, &cut);
+    wipe_take_secrets(journal, &cut);
     int result = checkpoint_to(journal, &cut);
     if (result < 0)
         journal_thaw(journal);

@@ -79,6 +79,8 @@ static void apply(struct tx *tx)
 {
     const struct journal_space *space = &tx->journal->space;
     keys_advance(tx);
+    if (tx->secret)
+        wipe_at_commit(tx);
     const struct tx_line *lines = tx->lines.items;
     for (size_t i = 0; i < tx->lines.count; i++)
         store_words(tx->pool->meta + entry_offset(lines[i].tag).v, lines[i].tag & ENTRY_MASK,
@@ -87,7 +89,7 @@ static void apply(struct tx *tx)
     for (size_t i = 0; i < tx->data.count; i++) {
         if (data[i].from)
             memcpy(tx->pool->data + data[i].at.v, data[i].from, data[i].size);
-        else
+        else if (!data[i].wipes)
             memset(tx->pool->data + data[i].at.v, 0, data[i].size);
     }
     const struct tx_deferred *calls = tx->deferred.items;
@@ -106,6 +108,8 @@ static int commit_record(struct tx *tx, size_t size, const struct vec *reference
 {
     unsigned number = 0;
     uint64_t position = 0;
+    if (tx->secret)
+        TRY(wipe_admit_secrets(tx->journal));
     TRY(lock_lane(tx, round_up(size, POOL_LINE), &number, &position));
     struct lane *lane = &tx->journal->lanes[number];
     uint64_t *entries = lane->staging + sizeof(struct record_head) / sizeof(uint64_t);
@@ -114,6 +118,8 @@ static int commit_record(struct tx *tx, size_t size, const struct vec *reference
     else
         record_encode(tx, entries);
     write_record(tx, number, position, size);
+    if (tx->secret)
+        wipe_note_record(tx, lane, position);
     if (references->count > 0)
         __atomic_store_n(&lane->record_bytes, lane->record_bytes + record_size(tx),
                          __ATOMIC_RELAXED);

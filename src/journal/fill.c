@@ -57,6 +57,6 @@ int tx_store_data(struct tx *tx, pool_off at, const void *from, size_t size)
     struct tx_data *data = vec_append(&tx->data, sizeof *data, 1);
     if (!data)
         return tx_fail(tx, -ENOMEM);
-    *data = (struct tx_data){at, from, size};
+    *data = (struct tx_data){.at = at, .from = from, .size = size};
     return 0;
 }

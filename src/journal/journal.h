@@ -16,6 +16,8 @@
  *      has passed. So no old record lands on new contents, and no reader sees space change hands.
  *  J5. Bytes that a live record covers change only through the journal. Whoever wants to store to
  *      allocated space directly calls journal_checkpoint first.
+ *  J6. The record of a secret transaction is wiped before its place in the lane is reused, and the
+ *      mark says that there may be such a record before one is written.
  *
  * Locking
  *  Every piece of metadata is guarded by a key, and a transaction calls tx_lock on the key before
@@ -145,6 +147,31 @@ int tx_fill_data(struct tx *tx, pool_off at, const void *from, size_t size) MUST
  */
 int tx_store_data(struct tx *tx, pool_off at, const void *from, size_t size) MUST_CHECK;
 
+/* ---- Secure deletion ---- */
+
+/* Makes this attempt secret: its record is wiped, and so is space that it fills and gives back. */
+static inline void tx_keep_secret(struct tx *tx)
+{
+    tx->secret = tx->mode == TX_WRITING;
+}
+
+static inline bool tx_is_secret(const struct tx *tx)
+{
+    return tx->secret;
+}
+
+/* For something that becomes a secret: every older record is wiped together with this one. */
+static inline void tx_disown_past(struct tx *tx)
+{
+    tx->secret = tx->disowns_past = true;
+}
+
+/*
+ * Stores zeros, and makes the transaction secret. The old bytes are wiped on the medium before its
+ * stores stay there, so it may use the range again. Every reader of the range must hold its key.
+ */
+int tx_wipe(struct tx *tx, pool_off at, uint64_t size) MUST_CHECK;
+
 /* ---- DRAM state that follows the pool ---- */
 
 /*
@@ -188,6 +215,11 @@ struct journal_space {
     bool (*scavenge)(void *context);
     /* Lends up to `*size` bytes until the transaction's record is retired. */
     int (*lend)(void *context, struct tx *tx, pool_off *at, uint64_t *size);
+    /* Wipes what a secret transaction has taken and will not commit. `ended` follows. */
+    void (*abandoned)(void *context, const struct tx_note *notes, size_t count);
+    /* Wipes and frees some or all released space that needs it. 1 if a checkpoint may gain by it.
+     */
+    int (*wipe)(void *context, bool all);
 };
 
 int tx_note(struct tx *tx, const struct tx_note *note) MUST_CHECK;
@@ -236,7 +268,7 @@ void journal_allow_private_commits(struct journal *journal, bool allow);
 int journal_sync(struct journal *journal);
 /* Retires every commit that has returned. */
 int journal_checkpoint(struct journal *journal);
-/* Checkpoints, and makes freed space reusable. Not inside a transaction or an RCU section. */
+/* Checkpoints, wipes, and makes freed space reusable. Outside transactions and RCU sections. */
 int journal_reclaim(struct journal *journal);
 /* Asks the background thread to do that soon. */
 void journal_hurry(struct journal *journal);
@@ -255,6 +287,9 @@ struct journal_stats {
     uint64_t live_bytes;        /* in records that are not retired */
     uint64_t damage_seen;       /* reads that met a damaged structure */
     uint64_t recovered_records; /* replayed when the pool was opened */
+    uint64_t secret_commits;    /* whose records are not yet wiped */
+    uint64_t wiped_bytes;       /* of the lanes */
+    bool secrets_left;          /* on inspection: the next owner will wipe the lanes */
     bool was_clean;             /* whether its last owner had closed it */
     bool salvaged;              /* whether opening it met a damaged mark or record */
 };

@@ -18,7 +18,8 @@ struct journal_mark {
     uint8_t boot_id[16];
     uint64_t tails[POOL_LANES_MAX];  /* the first position that is not retired */
     uint64_t synced[POOL_LANES_MAX]; /* if grouped, the first position that may not be durable */
-    uint8_t reserved[200];
+    uint32_t secrets;                /* 1 if the lanes may hold bytes that have to be wiped */
+    uint8_t reserved[196];
 };
 static_assert(sizeof(struct journal_mark) == 512, "the mark is one sector");
 
@@ -41,6 +42,7 @@ enum entry_type {
     ENTRY_ZEROS = 2, /* then a size */
     ENTRY_NOTE = 3,  /* then a struct tx_note */
     ENTRY_SPILL = 4, /* then the size and the checksum of more entries, which are at the offset */
+    ENTRY_WIPE = 5,  /* then a size, of a page at most: lines of this record cover the range */
 };
 
 #define ENTRY_TYPE_SHIFT 60

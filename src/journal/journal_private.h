@@ -17,6 +17,11 @@ struct stripe {
     const struct tx *holder;
 };
 
+/* Positions in one lane. */
+struct stretch {
+    uint64_t from, to;
+};
+
 struct lane {
     _Alignas(64) pthread_mutex_t mutex; /* held from numbering a record until it is applied */
     uint64_t head;
@@ -25,6 +30,9 @@ struct lane {
     uint64_t commits;
     uint64_t retired_commits;
     uint64_t record_bytes;
+    struct stretch
+        secrets;       /* from the first secret record to the last, since the last checkpoint */
+    uint64_t blank_to; /* every record below this position has been wiped */
 };
 
 /* A point in the order of commits. */
@@ -32,6 +40,9 @@ struct cut {
     uint64_t heads[POOL_LANES_MAX];
     uint64_t commits[POOL_LANES_MAX];
     uint64_t sequence;
+    /* For a checkpoint: what it has to wipe. */
+    struct stretch secrets[POOL_LANES_MAX];
+    uint64_t secret_commits;
 };
 
 struct journal {
@@ -52,13 +63,16 @@ struct journal {
     uint64_t seed;           /* of this epoch's records */
     struct journal_space space;
     struct journal_options options;
-    bool unsynced; /* data has been written, perhaps with no record, since the last sync */
+    bool unsynced;       /* data has been written, perhaps with no record, since the last sync */
+    bool has_secrets;    /* the mark says so, durably */
+    bool past_is_secret; /* the next checkpoint wipes all that the lanes hold */
 
     _Alignas(64) pthread_mutex_t checkpoint_mutex;
     struct journal_mark mark; /* as last written */
     uint64_t synced_sequence; /* journal_sync has made all up to this one durable */
     struct journal_stats stats;
     uint64_t last_damage;
+    uint64_t wiped_commits; /* of stats.secret_commits, which here counts them all */
     /* On `file`, an estimate of the pages that the private view has copied. */
     uint64_t private_filter[PRIVATE_FILTER_BITS / 64];
     uint64_t private_pages;
@@ -158,7 +172,21 @@ int mark_write(struct pool *pool, struct journal_mark *mark, enum pool_point poi
 
 /* checkpoint.c */
 int checkpoint_apply(struct journal *journal, const struct cut *cut, bool recovering);
+/* journal_reclaim, which without `all` waits for only a first part of the pending wipes. */
+int checkpoint_reclaim(struct journal *journal, bool all);
 void checkpoint_count_private(struct journal *journal, pool_off at);
+
+/* wipe.c */
+int wipe_admit_secrets(struct journal *journal);
+/* For a secret record that has just been written. The lane is locked. */
+void wipe_note_record(const struct tx *tx, struct lane *lane, uint64_t position);
+/* The passes of tx_wipe: on `dax` as a commit is applied, and otherwise after a replay. */
+void wipe_at_commit(struct tx *tx);
+int wipe_replayed(struct journal *journal, const struct cut *cut, bool skip_damage);
+/* With the lanes locked, hands their secrets to a checkpoint, which wipes them once retired. */
+void wipe_take_secrets(struct journal *journal, struct cut *cut);
+int wipe_retired(struct journal *journal, const struct cut *cut);
+int wipe_after_crash(struct journal *journal);
 
 /* recover.c */
 int journal_recover(struct journal *journal, struct error *error);

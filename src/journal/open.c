@@ -112,6 +112,7 @@ int journal_close(struct journal *journal)
     if (!journal->pool->options.inspect && !journal->attached) {
         result = journal_checkpoint(journal);
         journal->mark.clean = true;
+        journal->mark.secrets = false;
         if (result == 0)
             result = mark_write(journal->pool, &journal->mark, POINT_OTHER);
     }
@@ -126,6 +127,8 @@ static uint64_t peek(const uint64_t *counter)
 
 void journal_stats(struct journal *journal, struct journal_stats *stats)
 {
+    /* The lower count first, so that the difference is never negative. */
+    uint64_t wiped_commits = __atomic_load_n(&journal->wiped_commits, __ATOMIC_ACQUIRE);
     *stats = (struct journal_stats){
         .retries = peek(&journal->stats.retries),
         .checkpoints = peek(&journal->stats.checkpoints),
@@ -133,6 +136,9 @@ void journal_stats(struct journal *journal, struct journal_stats *stats)
         .retired_sequence = peek(&journal->stats.retired_sequence),
         .last_sequence = peek(&journal->sequence),
         .recovered_records = journal->stats.recovered_records,
+        .secret_commits = peek(&journal->stats.secret_commits) - wiped_commits,
+        .wiped_bytes = peek(&journal->stats.wiped_bytes),
+        .secrets_left = journal->stats.secrets_left,
         .was_clean = journal->stats.was_clean,
         .salvaged = journal->stats.salvaged,
     };

@@ -41,7 +41,7 @@ static uint64_t *encode_data(uint64_t *out, const struct tx_data *data)
 {
     uint64_t *end = out + data_words(data);
     end[-1] = 0;
-    out[0] = entry_word(data->from ? ENTRY_DATA : ENTRY_ZEROS, data->at);
+    out[0] = entry_word(data->wipes ? ENTRY_WIPE : data->from ? ENTRY_DATA : ENTRY_ZEROS, data->at);
     out[1] = data->size;
     if (data->from)
         memcpy(out + 2, data->from, data->size);
@@ -183,6 +183,8 @@ static const uint64_t *decode(const uint64_t *next, const uint64_t *end, struct 
         return next + 1 + divide_up(entry->size, sizeof word);
     case ENTRY_ZEROS:
         return left >= 1 ? next + 1 : NULL;
+    case ENTRY_WIPE:
+        return entry->size > 0 && entry->size <= POOL_PAGE ? next + 1 : NULL;
     case ENTRY_NOTE:
         entry->bytes = next;
         return left >= NOTE_WORDS ? next + NOTE_WORDS : NULL;

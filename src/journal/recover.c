@@ -48,7 +48,7 @@ static int find_records(struct journal *journal, struct cut *cut)
     bool whole = mark_read(journal) == 0;
     if (!whole) {
         /* An epoch that no record in the lanes can have. */
-        *mark = (struct journal_mark){0};
+        *mark = (struct journal_mark){.secrets = true};
         TRY(random_bytes(&mark->epoch, sizeof mark->epoch));
     }
     journal->seed = record_seed(journal->pool->super.seed, mark->epoch);
@@ -106,6 +106,8 @@ int journal_recover(struct journal *journal, struct error *error)
     }
     if (result == 0)
         result = start_epoch(journal, &cut);
+    if (result == 0)
+        result = wipe_after_crash(journal);
     if (result == -EUCLEAN)
         return error_set(error, result, "the journal of pool '%s' is damaged; run fsck.adaptfs -y",
                          pool_name(journal->pool));

@@ -15,7 +15,7 @@ static void begin_attempt(struct tx *tx)
     tx->error = 0;
     tx->contended = 0;
     tx->filled = false;
-    tx->may_use_reserve = false;
+    tx->may_use_reserve = tx->secret = tx->disowns_past = false;
     tx->damage.what = NULL;
     tx->watched.count = 0;
     tx->faults = pool_faults(tx->pool);
@@ -53,6 +53,9 @@ static void undo_effects(struct tx *tx, const struct tx_savepoint *to)
     /* Otherwise our stores could still land after those of the space's next owner. */
     if (tx->filled && tx->notes.count > to->notes)
         pool_fence(tx->pool, POINT_OTHER);
+    if (tx->secret && tx->filled && tx->notes.count > to->notes)
+        space->abandoned(space->context, (struct tx_note *)tx->notes.items + to->notes,
+                         tx->notes.count - to->notes);
     while (tx->notes.count > to->notes)
         space->ended(space->context, (struct tx_note *)tx->notes.items + --tx->notes.count, false);
     tx->data.count = to->data;
@@ -115,7 +118,9 @@ static bool found_space(struct tx *tx)
     keys_release(tx);
     if (tx->reclaims++ >= RECLAIMS_MAX || !space->scavenge(space->context))
         return false;
-    return rcu_inside() ? tx->reclaims == 1 : journal_reclaim(tx->journal) == 0;
+    /* At first only a little is wiped: a small write must not wait for all of a huge file. */
+    return rcu_inside() ? tx->reclaims == 1
+                        : checkpoint_reclaim(tx->journal, tx->reclaims > 1) == 0;
 }
 
 bool tx_again(struct tx *tx, int *result)

@@ -42,6 +42,7 @@ struct tx_data {
     pool_off at;
     const void *from;
     size_t size;
+    bool wipes; /* no store, but a range for tx_wipe's passes */
 };
 
 struct tx_deferred {
@@ -69,6 +70,8 @@ struct tx {
     bool pessimistic;   /* watching has failed too often, so watches lock */
     bool filled;        /* phase 1 has something to wait for */
     bool may_use_reserve;
+    bool secret;
+    bool disowns_past;
     struct {
         pool_off at;
         const char *what; /* NULL if none was met */

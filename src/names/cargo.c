@@ -4,6 +4,7 @@
  */
 #include <limits.h>
 
+#include "graph.h"
 #include "names_tree.h"
 
 #define NO_ITEM UINT32_MAX
@@ -74,6 +75,18 @@ static int gather_brood(struct cargo *cargo, const struct area *area, slot_no ow
     return more;
 }
 
+/* A copy of a marked file's name must not stay behind, in the old slot or in the journal. */
+static int heed_secrets(const struct cargo *cargo, const struct spot *home)
+{
+    struct tx *tx = home->area.tx;
+    TRY(secret_heed_path(home));
+    int wary = cargo->items.count > 0 ? graph_may_meet_secrets(tx) : 0;
+    TRY(wary);
+    for (size_t i = 0; wary && i < cargo->items.count; i++)
+        TRY(snode_heed(home->area.names->graph, tx, item_at(cargo, i)->entry.inode));
+    return 0;
+}
+
 int cargo_gather(struct cargo *cargo, const struct spot *home, uint64_t from_cookie, slot_no heir)
 {
     cargo->partial = from_cookie > 0;
@@ -81,7 +94,7 @@ int cargo_gather(struct cargo *cargo, const struct spot *home, uint64_t from_coo
     for (uint32_t i = 0; i < cargo->items.count; i++)
         if (item_at(cargo, i)->kind == SLOT_INNER)
             TRY(gather_brood(cargo, &home->area, item_at(cargo, i)->slot, i, 0, heir));
-    return 0;
+    return heed_secrets(cargo, home);
 }
 
 int cargo_erase(const struct cargo *cargo, const struct spot *home)

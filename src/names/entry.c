@@ -36,6 +36,7 @@ static int store_entry(const struct spot *home, struct spot *entry, struct name 
 
     char text[NAMES_NAME_MAX + RELATIVE_PATH_MAX];
     names_gate own;
+    TRY(secret_heed_path(entry));
     int above = slot_path(&home->area, &home->record, text + name.length);
     TRY(above);
     memcpy(text, name.bytes, name.length);

@@ -188,6 +188,7 @@ static int crown(const struct spot *heir)
     struct spot head = {*area, heir->slot, head_record(area->names, spot_inode(heir))};
     head.record.key = heir->record.key;
     head.record.next = heir->record.next;
+    TRY(secret_vacate(area, head.slot));
     TRY(slot_store_text(area, head.slot, &head.record, "", 0));
     TRY(area_set_root(area, spot_inode(heir), head.slot));
     return subtree_refresh(&head, true);

@@ -12,6 +12,8 @@
  *  N2. An entry keeps its cookie for as long as it keeps its name, wherever it is moved.
  *  N3. A move is part of one transaction, and changes no answer that this layer gives.
  *  N4. Removing needs no space, and an area goes with its last slot.
+ *  N5. A secret transaction wipes the slots that it vacates. One that moves the name of an s-node
+ *      with SNODE_WIPE is made secret here; the caller has loaded those whose entries it names.
  *
  * Locking: calls that take a `struct tx` are transaction bodies. They take the KEY_AREA,
  * KEY_AREA_TABLE and KEY_RENAME keys that they need, and no other: the names part of a directory's

@@ -110,6 +110,11 @@ int slot_store_text(const struct area *area, slot_no slot, struct slot *record, 
 /* Frees the slot and its extension slots. */
 int slot_release(const struct area *area, slot_no slot, const struct slot *record) MUST_CHECK;
 
+/* ---- secret.c ---- */
+
+/* Wipes a slot that is freed or gets other text, if the transaction is secret. */
+int secret_vacate(const struct area *area, slot_no slot) MUST_CHECK;
+
 /* ---- area_hash.c ---- */
 
 /* Gives 1 if the slot is the one sought, and 0 if it is not. */

@@ -126,6 +126,11 @@ static inline bool path_fits(const struct names *names, size_t above, size_t nam
     return above == 0 || path_length_below(above, name_length) <= names->options.path_max;
 }
 
+/* ---- secret.c ---- */
+
+/* Makes the transaction secret if this entry, or a directory on its relative path, is marked. */
+int secret_heed_path(const struct spot *entry) MUST_CHECK;
+
 /* ---- directory.c ---- */
 
 int item_fill(const struct area *area, const struct slot *record,

@@ -110,6 +110,7 @@ static int free_chain(const struct area *area, slot_no next)
     while (next != SLOT_NONE) { /* a loop in the chain ends at a slot that is already free */
         struct extension_slot extension;
         TRY(load_extension(area, next, &extension));
+        TRY(secret_vacate(area, next));
         TRY(area_free_slot(area, next));
         next = extension.next;
     }
@@ -136,6 +137,8 @@ int slot_store_text(const struct area *area, slot_no slot, struct slot *record, 
                     size_t length)
 {
     TRY(free_chain(area, record->next));
+    if (record->text_length > 0)
+        TRY(secret_vacate(area, slot));
     TRY(store_chain(area, text, length, &record->next));
     memset(record->text, 0, SLOT_TEXT);
     memcpy(record->text, text, MIN(length, SLOT_TEXT));
@@ -146,5 +149,6 @@ int slot_store_text(const struct area *area, slot_no slot, struct slot *record, 
 int slot_release(const struct area *area, slot_no slot, const struct slot *record)
 {
     TRY(free_chain(area, record->next));
+    TRY(secret_vacate(area, slot));
     return area_free_slot(area, slot);
 }

@@ -29,7 +29,8 @@ enum pool_point {
     POINT_RECORD,   /* the record before its changes in place: the commit point */
     POINT_APPLIED,  /* the changes in place before their records are retired */
     POINT_RETIRED,  /* the retirement before the lanes and the freed space are reused */
-    POINT_OTHER,    /* formatting, superblocks, wiping */
+    POINT_OTHER,    /* formatting, superblocks */
+    POINT_WIPE, /* each pass of a wipe before the next, and the last before the space is reused */
 };
 
 /* Stands behind the pool and sees every flush, fence and sync in place of the hardware. */
@@ -161,6 +162,20 @@ int pool_prepare_store(struct pool *pool, pool_off at, uint64_t length) MUST_CHE
 
 /* On `file`, drops the private copies of whole pages that the shared mapping has caught up with. */
 void pool_forget_private(struct pool *pool, pool_off at, uint64_t length);
+
+#define POOL_WIPE_PASSES 3U
+
+struct pool_pass {
+    struct pool *pool;
+    uint64_t seed;
+};
+
+/* Calls pool_scramble for every range that is to be wiped. */
+typedef int pool_pass_fn(const struct pool_pass *pass, void *context);
+
+/* Runs `cover` once for each pass, with other random bytes each time, and a barrier after each. */
+int pool_wipe(struct pool *pool, pool_pass_fn *cover, void *context) MUST_CHECK;
+int pool_scramble(const struct pool_pass *pass, pool_off at, uint64_t length) MUST_CHECK;
 
 struct pool_counters {
     uint64_t fences;

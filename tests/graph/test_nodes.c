@@ -151,10 +151,10 @@ static void leave_no_bytes_behind_if_their_owner_wipes(void **state)
     assert_ok(WRITE(&rig, node_resize(rig.graph, tx, id, sizeof(bytes) - 100, &node)));
 
     const struct pool *pool = rig.store.pool;
-    uint64_t heap = POOL_LANES_AT + pool->super.lane_count * pool->super.lane_size;
-    assert_non_null(memmem(pool->data + heap, pool_size(pool) - heap, secret, 24));
+    assert_non_null(memmem(pool->data, pool_size(pool), secret, 24));
     assert_ok(WRITE(&rig, node_delete(rig.graph, tx, id)));
-    assert_null(memmem(pool->data + heap, pool_size(pool) - heap, secret, 24));
+    assert_ok(store_finish_wipes(&rig.store));
+    assert_null(memmem(pool->data, pool_size(pool), secret, 24));
     rig_end(&rig);
 }
 
