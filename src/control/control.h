@@ -39,6 +39,7 @@ enum control_service_id {
     CONTROL_DUMP,
     CONTROL_LIBRARY,
     CONTROL_DIRECT,
+    CONTROL_WIPES,
     CONTROL_SERVICES
 };
 

@@ -21,4 +21,9 @@ struct rebalance_reply {
     uint64_t areas;
 };
 
+/* CONTROL_WIPES takes nothing, and replies when every wipe that can be complete is. */
+struct wipes_reply {
+    uint64_t held; /* deleted files and leases that programs keep from being wiped */
+};
+
 #endif

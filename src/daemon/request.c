@@ -1,4 +1,5 @@
 /* What happens around every handler: counting, timing, and the guard of direct access. */
+#include <linux/fs.h>
 #include <linux/fuse.h>
 #include <string.h>
 
@@ -8,6 +9,18 @@ struct guarded {
     snode_id inode;
     enum inode_use use;
 };
+
+static bool marks_secure(const struct request *request)
+{
+    const struct fuse_ioctl_in *call =
+        (const void *)((const struct fuse_in_header *)request->bytes + 1);
+    uint32_t flags;
+
+    if (request->length < sizeof(struct fuse_in_header) + sizeof(*call) + sizeof(flags))
+        return false;
+    memcpy(&flags, call + 1, sizeof(flags));
+    return call->cmd == FS_IOC_SETFLAGS && flags & FS_FLAG_SECURE;
+}
 
 static unsigned list_guarded(const struct request *request, struct guarded out[static 2])
 {
@@ -27,10 +40,12 @@ static unsigned list_guarded(const struct request *request, struct guarded out[s
     case FUSE_WRITE:
     case FUSE_SETATTR:
     case FUSE_FALLOCATE:
-    case FUSE_IOCTL:
     case FUSE_SETXATTR:
     case FUSE_REMOVEXATTR:
         out[0].use = USE_WRITE;
+        return 1;
+    case FUSE_IOCTL:
+        out[0].use = marks_secure(request) ? USE_MARK : USE_WRITE;
         return 1;
     case FUSE_COPY_FILE_RANGE:
         out[0].use = copy->nodeid_out == header->nodeid ? USE_WRITE : USE_READ;

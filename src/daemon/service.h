@@ -27,8 +27,8 @@ struct service {
                   void *sink);
 };
 
-extern const struct service service_stats, service_grow, service_rebalance, service_dump,
-    service_library, service_direct;
+extern const struct service service_stats, service_grow, service_rebalance, service_wipes,
+    service_dump, service_library, service_direct;
 
 /* Refuses, naming `verb`, unless the client is the mount's owner or root and the pool is writable.
  */
@@ -69,6 +69,7 @@ enum inode_use {
     USE_ATTRIBUTES, /* the reply shows the size or the times */
     USE_READ,       /* READ, LSEEK, FSYNC, the source of a copy */
     USE_WRITE,      /* WRITE, SETATTR, FALLOCATE, flags, ACLs, the destination of a copy */
+    USE_MARK,       /* chattr +s */
 };
 
 struct inode_guard {

@@ -10,6 +10,7 @@ static const struct {
     [CONTROL_STATS] = {"stats", &service_stats},
     [CONTROL_GROW] = {"grow", &service_grow},
     [CONTROL_REBALANCE] = {"rebalance", &service_rebalance},
+    [CONTROL_WIPES] = {"wipes", &service_wipes},
     [CONTROL_DUMP] = {"dump", &service_dump},
     [CONTROL_DIRECT] = {"direct", &service_direct},
     [CONTROL_LIBRARY] = {"library", &service_library},

@@ -55,6 +55,21 @@ static int zero_in_page(struct file *file, uint64_t from, uint64_t to)
     return file_overwrite(file, run_place(&run, from), NULL, to - from);
 }
 
+/* Gives up [from, to), which lies within one page, and saves the file. */
+static int punch_in_page(struct file *file, uint64_t from, uint64_t to)
+{
+    int must_swap = file_must_swap(file);
+    TRY(must_swap);
+    if (!must_swap || from >= to)
+        return zero_in_page(file, from, to);
+    struct data_run run;
+    TRY(map_find(file, from / POOL_PAGE, from / POOL_PAGE + 1, &run));
+    tx_use_reserve(file->tx);
+    if (run.state == DATA_WRITTEN)
+        TRY(file_swap_run(file, &run, from, to, NULL));
+    return file_save(file);
+}
+
 int file_grow(struct file *file, uint64_t size, uint64_t written_from)
 {
     uint64_t old = file->map.size;
@@ -78,7 +93,12 @@ int data_truncate(struct data *data, struct tx *tx, snode_id id, uint64_t size)
     }
     if (file.map.pins)
         return size == file.map.size ? 0 : -ETXTBSY;
+    /* Bytes past the end stay in the last page, unless they have to be wiped. */
+    int must_swap = size < file.map.size ? file_must_swap(&file) : 0;
+    TRY(must_swap);
     file.map.size = size;
+    if (must_swap)
+        TRY(punch_in_page(&file, size, round_up(size, POOL_PAGE)));
     return kill_pages(&file, divide_up(size, POOL_PAGE), DATA_PAGES_MAX);
 }
 
@@ -99,8 +119,8 @@ int data_punch(struct data *data, struct tx *tx, snode_id id, uint64_t offset, u
     result = kill_pages(&file, divide_up(offset, POOL_PAGE), end / POOL_PAGE);
     TRY(result);
     /* Last, as on `file` this cannot be undone. */
-    TRY(zero_in_page(&file, offset, head_end));
-    TRY(zero_in_page(&file, MAX(head_end, round_down(end, POOL_PAGE)), end));
+    TRY(punch_in_page(&file, offset, head_end));
+    TRY(punch_in_page(&file, MAX(head_end, round_down(end, POOL_PAGE)), end));
     return result;
 }
 

@@ -13,6 +13,7 @@ struct write {
     /* The pages [late_page, late_end) hold all that is to be overwritten in place on `file`. */
     uint64_t late_page;
     uint64_t late_end;
+    bool swaps_all; /* see file_must_swap */
 };
 
 static const void *source_at(const struct write *write, uint64_t offset)
@@ -119,6 +120,13 @@ static int write_late(const struct write *write)
     return 0;
 }
 
+static int write_copy(const struct write *write, const struct data_run *run)
+{
+    uint64_t from;
+    TRY(file_swap_run(write->file, run, write->offset, write->end, write->from));
+    return count_bytes(write->file, WAY_SWAPPED, bytes_in_run(write, run, &from));
+}
+
 static int write_pages(struct write *write, uint64_t page, uint64_t end, bool swap)
 {
     while (page < end) {
@@ -128,6 +136,8 @@ static int write_pages(struct write *write, uint64_t page, uint64_t end, bool sw
             TRY(write_fresh(write, &run, WAY_FRESH));
         else if (run.state == DATA_UNWRITTEN)
             TRY(write_unwritten(write, &run));
+        else if (write->swaps_all)
+            TRY(write_copy(write, &run));
         else if (swap)
             TRY(write_fresh(write, &run, WAY_SWAPPED));
         else
@@ -156,7 +166,12 @@ static int write_range(struct file *file, uint64_t offset, const void *from, uin
     bool overwrites = offset < file->map.size;
     TRY(file_grow(file, write.end, offset));
 
-    if (overwrites && whole_first < whole_end && should_swap(file, length)) {
+    int must_swap = overwrites ? file_must_swap(file) : 0;
+    TRY(must_swap);
+    write.swaps_all = must_swap;
+    if (must_swap) {
+        TRY(file_prepare_swap(file, first, end));
+    } else if (overwrites && whole_first < whole_end && should_swap(file, length)) {
         /* Only whole pages are swapped, so that no old byte has to be copied. */
         TRY(write_pages(&write, first, whole_first, false));
         TRY(write_pages(&write, whole_first, whole_end, true));

@@ -114,6 +114,8 @@ int lease_drop_slots(struct direct *direct, struct lease *lease, uint64_t first,
                      uint64_t end) MUST_CHECK;
 int lease_supply(struct direct *direct, struct lease *lease, uint64_t first,
                  uint64_t pages) MUST_CHECK;
+/* Has the lease's log and spare space wiped when it gives them up. */
+int lease_mark(struct direct *direct, const struct lease *lease) MUST_CHECK;
 int lease_delete(struct direct *direct, struct lease *lease) MUST_CHECK;
 
 /* ---- fold.c ---- */

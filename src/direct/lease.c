@@ -123,6 +123,19 @@ int lease_unpin(struct direct *direct, struct lease *lease)
     return 0;
 }
 
+static int mark_in(struct graph *graph, struct tx *tx, snode_id id)
+{
+    struct snode snode;
+    TRY(snode_load(graph, tx, id, &snode));
+    snode.head.flags |= SNODE_WIPE;
+    return snode_update(graph, tx, &snode);
+}
+
+int lease_mark(struct direct *direct, const struct lease *lease)
+{
+    return TX_WRITE(journal_of(direct), tx, mark_in(direct->fs->graph, tx, lease->snode));
+}
+
 int lease_drop_slots(struct direct *direct, struct lease *lease, uint64_t first, uint64_t end)
 {
     int result;

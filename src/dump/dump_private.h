@@ -130,6 +130,7 @@ const char *file_type_name(uint32_t mode);
 /* The file type of an inode, or else "application" or "system". */
 const char *snode_type_name(const struct snode_head *head);
 const char *space_class_name(enum space_kind kind);
+const char *flags_text(char out[static 64], uint32_t flags);
 const char *todo_text(char out[static 64], unsigned reasons);
 
 /* An ID as a query's subject spells it. */

@@ -101,7 +101,7 @@ int view_tree(struct dump *dump)
 
 /* ---- inode ---- */
 
-static const char *flags_text(char out[static 64], uint32_t flags)
+const char *flags_text(char out[static 64], uint32_t flags)
 {
     static const struct {
         enum fs_flag flag;

@@ -63,6 +63,15 @@ static int show_paths(struct dump *dump, const struct snode *owner)
     return dump_walk_all(dump, &(struct walker){.context = &search, .enter = show_if_owner});
 }
 
+static void show_flags(struct dump *dump, const struct snode *owner)
+{
+    /* The head alone knows this flag, which also holds for a lease and a file being deleted. */
+    struct fs_attr attr = {.flags = owner->head.flags & SNODE_WIPE ? FS_FLAG_SECURE : 0};
+    if (owner->head.kind == SNODE_INODE && !(owner->head.todo & TODO_DELETE))
+        dump_readable(dump, fs_getattr(dump->fs, owner->id, &attr), "inode %" PRIu32, owner->id.v);
+    sheet_word(&dump->sheet, "flags", flags_text((char[64]){0}, attr.flags));
+}
+
 static int show_owner(struct dump *dump, const struct graph_trace *trace)
 {
     static const struct column columns[] = {{"path", 0}, {0}};
@@ -79,6 +88,7 @@ static int show_owner(struct dump *dump, const struct graph_trace *trace)
         if (dump_readable(dump, result, "s-node %" PRIu32, trace->owner.v)) {
             owner = loaded;
             sheet_word(sheet, "type", snode_type_name(&owner.head));
+            show_flags(dump, &owner);
         }
         if (trace->kind == SPACE_DATA)
             TRY(dump_each_run(dump, trace->owner, show_file_offset, dump, &damaged));
@@ -97,14 +107,11 @@ int view_owner(struct dump *dump)
     struct graph_trace trace;
 
     sheet_number(sheet, "offset", at.v);
-    if (!dump_readable(dump, graph_trace(dump->fs->graph, at, &trace),
-                       "what lies at offset %" PRIu64, at.v)) {
+    if (!dump_readable(dump, fs_trace(dump->fs, at, &trace), "what lies at offset %" PRIu64,
+                       at.v)) {
         sheet_word(sheet, "class", "unreadable");
         return show_owner(dump, &(struct graph_trace){0});
     }
-    if (trace.kind == SPACE_PAGE_TABLE && trace.owner.v == 0)
-        dump_readable(dump, DUMP_READ(dump, tx, data_table_owner(tx, trace.start, &trace.owner)),
-                      "the page table at offset %" PRIu64, trace.start.v);
     sheet_word(sheet, "class", space_class_name(trace.kind));
     if (trace.kind == SPACE_SYSTEM)
         sheet_word(sheet, "part", system_part(dump->fs->store.pool, at.v));
@@ -112,5 +119,10 @@ int view_owner(struct dump *dump)
     sheet_size(sheet, "size", trace.size);
     if (trace.node.v != 0)
         sheet_word(sheet, "node", ID_TEXT(trace.node));
+    if (trace.kind == SPACE_WIPE && trace.owner.v != 0) {
+        /* That number may be another file's by now. */
+        sheet_number(sheet, "given_up_by", trace.owner.v);
+        trace.owner = SNODE(0);
+    }
     return show_owner(dump, &trace);
 }

@@ -60,6 +60,20 @@ static void show_usage(struct dump *dump)
     sheet_group_end(sheet);
 }
 
+static void show_wipes(struct dump *dump)
+{
+    struct store_wipes wipes;
+    struct journal_stats stats;
+
+    store_wipes(&dump->fs->store, &wipes);
+    journal_stats(dump->fs->store.journal, &stats);
+    sheet_group(&dump->sheet, "wipes");
+    sheet_size(&dump->sheet, "pending", wipes.pending_bytes);
+    sheet_word(&dump->sheet, "journal",
+               stats.secrets_left || wipes.pending_records ? "pending" : "clear");
+    sheet_group_end(&dump->sheet);
+}
+
 struct census {
     uint64_t files, directories, symlinks, specials, unlinked, applications, snodes, nodes;
 };
@@ -94,6 +108,7 @@ int view_summary(struct dump *dump)
 
     show_pool(dump);
     show_usage(dump);
+    show_wipes(dump);
     TRY(dump_each_snode(dump, count_snode, &census, true));
     if (!dump_readable(dump, DUMP_READ(dump, tx, names_area_count(dump->fs->names, tx, &areas)),
                        "the area table"))
@@ -116,8 +131,8 @@ int view_summary(struct dump *dump)
 
 const char *todo_text(char out[static 64], unsigned reasons)
 {
-    static const char *const names[] = {"orphan", "delete",  "truncate", "wipe",
-                                        "lease",  "collect", "bit6",     "bit7"};
+    static const char *const names[] = {"orphan", "delete",  "truncate", "bit3",
+                                        "lease",  "collect", "discard",  "bit7"};
     char *end = out;
     for (unsigned bit = 0; bit < COUNT_OF(names); bit++)
         if (reasons >> bit & 1)

@@ -95,6 +95,8 @@ void fs_drop(struct fs *fs);
 
 /* Finishes all deletions and truncations that no hold delays, and then all wipes. */
 int fs_settle(struct fs *fs);
+/* fs_settle, and counts the deleted files and the leases whose wiping a program still delays. */
+int fs_finish_wipes(struct fs *fs, uint64_t *held) MUST_CHECK;
 /* Makes every call that has returned durable: fsync, for any file. */
 int fs_sync(struct fs *fs) MUST_CHECK;
 int fs_statfs(struct fs *fs, struct statvfs *out);
@@ -296,6 +298,9 @@ int fs_touch_written(struct fs *fs, struct tx *tx, snode_id inode, struct timesp
 int fs_reap(struct fs *fs, snode_id inode);
 
 /* ---- For the checker, the inspector and statistics ---- */
+
+/* graph_trace that also knows the owners of page tables. */
+int fs_trace(struct fs *fs, pool_off at, struct graph_trace *trace) MUST_CHECK;
 
 struct fs_census {
     uint64_t files; /* regular ones */

@@ -2,7 +2,7 @@
  */
 #include <inttypes.h>
 
-#include "graph_private.h"
+#include "edge_table.h"
 
 const char *idle_node(const struct graph *graph, pool_off at, struct node *node)
 {
@@ -102,6 +102,21 @@ static void trace_snode(struct graph *graph, pool_off at, struct graph_trace *tr
     }
 }
 
+/* A bucket is shared, but each edge in it belongs to its source. */
+static void trace_edge(struct graph *graph, pool_off at, struct graph_trace *trace)
+{
+    struct bucket_head head;
+    struct edge_entry entry;
+    uint64_t line = at.v % POOL_PAGE / POOL_LINE;
+    pool_off start = OFF(round_down(at.v, POOL_LINE));
+    if (trace->size != POOL_PAGE || line < 1 || line > BUCKET_ENTRIES ||
+        !idle_unit(graph, trace->start, &head, sizeof(head)) || head.prints[line - 1] == 0 ||
+        !idle_unit(graph, start, &entry, sizeof(entry)))
+        return;
+    *trace = (struct graph_trace){SPACE_EDGES, start, sizeof(entry), node_owner(NODE(entry.source)),
+                                  NODE(0)};
+}
+
 int graph_trace(struct graph *graph, pool_off at, struct graph_trace *trace)
 {
     if (!pool_holds(graph->pool, at, 1))
@@ -126,6 +141,8 @@ int graph_trace(struct graph *graph, pool_off at, struct graph_trace *trace)
                              &(struct tracing){graph, at, trace}));
     } else if (trace->kind == SPACE_SNODES) {
         trace_snode(graph, at, trace);
+    } else if (trace->kind == SPACE_EDGES) {
+        trace_edge(graph, at, trace);
     }
     return 0;
 }

@@ -358,7 +358,8 @@ struct graph_trace {
     enum space_kind kind; /* in a slab, the object's kind, or SPACE_FREE */
     pool_off start;       /* of the object, s-node or page that holds the byte */
     uint64_t size;
-    snode_id owner; /* 0 if it has none, or is a small object of another layer */
+    snode_id owner; /* 0 if it has none, or is a small object of another layer; of SPACE_WIPE, the
+                       last */
     node_id node;   /* 0 unless it is part of a node */
 };
 /* -ERANGE outside the pool. */

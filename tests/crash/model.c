@@ -6,6 +6,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "fs.h"
+
 #define DISCARD(type, vec, item) (*(item) = ((type *)(vec)->items)[--(vec)->count])
 
 static struct vec copy_of(const struct vec *from, size_t item_size)
@@ -245,10 +247,13 @@ static void remove_name(struct model *model, struct place place, uint64_t stamp)
 }
 
 static void add_inode(struct model *model, struct place place, uint32_t mode, uint64_t size,
-                      uint64_t stamp)
+                      uint64_t stamp, uint64_t parent)
 {
-    PUSH(struct model_inode, &model->inodes, .id = stamp, .mode = mode, .owner = geteuid(),
-         .size = size, .mtime = stamp, .linkable = place.directory == MODEL_HANDLES);
+    unsigned inherited = FS_FLAG_SECURE | FS_FLAG_NODUMP | FS_FLAG_NOATIME;
+    unsigned flags = model_inode(model, parent)->flags & inherited;
+    PUSH(struct model_inode, &model->inodes, .id = stamp, .mode = mode, .flags = flags,
+         .owner = geteuid(), .size = size, .mtime = stamp,
+         .linkable = place.directory == MODEL_HANDLES);
     add_name(model, place, stamp, stamp);
 }
 
@@ -271,7 +276,7 @@ static void apply_rename(struct model *model, struct place from, struct place to
     else
         add_name(model, to, moved, stamp);
     if (flags & RENAME_WHITEOUT)
-        add_inode(model, from, S_IFCHR, 0, stamp);
+        add_inode(model, from, S_IFCHR, 0, stamp, from.directory);
 }
 
 static void lay(struct model_inode *file, uint64_t start, uint64_t size, uint64_t stamp)
@@ -335,10 +340,10 @@ bool model_apply(struct model *model, const struct op *op, uint64_t stamp)
     struct place to = locate(model, op->to);
     switch (op->kind) {
     case OP_MAKE:
-        add_inode(model, at, op->flags, op->size, stamp);
+        add_inode(model, at, op->flags, op->size, stamp, at.directory);
         break;
     case OP_TMPFILE:
-        add_inode(model, to, S_IFREG | 0600, 0, stamp);
+        add_inode(model, to, S_IFREG | 0600, 0, stamp, at.inode->id);
         break;
     case OP_LINK:
         at.inode->linkable = false;

@@ -36,12 +36,26 @@ static void agrees_on_a_file(void **state)
     run(POOL_FILE, cramped, 2, 6000);
 }
 
+static void agrees_when_every_file_is_wiped(void **state)
+{
+    (void)state;
+    struct fs_options options = cramped;
+    options.count_holds = true;
+    for (enum pool_medium medium = POOL_MEMORY; medium <= POOL_FILE; medium++) {
+        struct fixture *fixture = fixture_open(medium, 128 * MIB, &options);
+        assert_ok(fs_set_flags(fixture->fs, FS_ROOT, FS_FLAG_SECURE));
+        differential_run(fixture, fixture_seed() + medium, test_is_long() ? 100000 : 2500);
+        fixture_close(fixture);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(agrees_on_memory),
         cmocka_unit_test(agrees_when_everything_splits_early),
         cmocka_unit_test(agrees_on_a_file),
+        cmocka_unit_test(agrees_when_every_file_is_wiped),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -191,10 +191,11 @@ static void *work(void *context)
     return NULL;
 }
 
-static void stress(enum pool_medium medium, struct fs_options options)
+static void stress(enum pool_medium medium, struct fs_options options, uint32_t flags)
 {
     options.count_holds = true;
     struct fixture *fixture = fixture_open(medium, 128 * MIB, &options);
+    assert_ok(fs_set_flags(fixture->fs, FS_ROOT, flags));
     struct worker workers[WORKERS];
     pthread_t threads[WORKERS];
     for (unsigned i = 0; i < ANCHORS; i++) {
@@ -230,15 +231,22 @@ static void stress(enum pool_medium medium, struct fs_options options)
 static void threads_share_a_memory_pool(void **state)
 {
     (void)state;
-    stress(POOL_MEMORY, (struct fs_options){0});
+    stress(POOL_MEMORY, (struct fs_options){0}, 0);
 }
 
 static void threads_share_a_file_pool_that_splits_early(void **state)
 {
     (void)state;
-    stress(POOL_FILE, (struct fs_options){.graph = {.bucket_limit = 3},
-                                          .names = {.area_slots = 32},
-                                          .data = {.step_runs = 2}});
+    stress(POOL_FILE,
+           (struct fs_options){
+               .graph = {.bucket_limit = 3}, .names = {.area_slots = 32}, .data = {.step_runs = 2}},
+           0);
+}
+
+static void no_thread_meets_the_noise_of_a_wipe(void **state)
+{
+    (void)state;
+    stress(POOL_MEMORY, (struct fs_options){.names = {.area_slots = 32}}, FS_FLAG_SECURE);
 }
 
 int main(void)
@@ -246,6 +254,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(threads_share_a_memory_pool),
         cmocka_unit_test(threads_share_a_file_pool_that_splits_early),
+        cmocka_unit_test(no_thread_meets_the_noise_of_a_wipe),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

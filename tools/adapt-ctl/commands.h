@@ -15,7 +15,7 @@ struct command {
     int (*run)(int argc, char **argv, struct error *error);
 };
 
-extern const struct command command_stats, command_grow, command_rebalance, command_kv,
-    command_edge;
+extern const struct command command_stats, command_grow, command_rebalance, command_finish_wipes,
+    command_kv, command_edge;
 
 #endif

@@ -9,7 +9,8 @@
 #define EXIT_MISUSED 2
 
 static const struct command *const commands[] = {
-    &command_stats, &command_rebalance, &command_grow, &command_kv, &command_edge,
+    &command_stats,        &command_rebalance, &command_grow,
+    &command_finish_wipes, &command_kv,        &command_edge,
 };
 
 static const struct cli_program program = {.name = "adapt-ctl"};

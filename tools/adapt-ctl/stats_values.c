@@ -33,8 +33,9 @@ bool stats_is_plain_group(const struct lh_entry *entry)
 bool stats_is_level(const char *group, const char *name)
 {
     static const char *const levels[] = {
-        "space.*",      "workers.limit",    "workers.started", "journal.live_bytes",
-        "regions.live", "regions.mappings", "*.*_now",         "residency.*_bytes",
+        "space.*",           "workers.limit",    "workers.started", "journal.live_bytes",
+        "regions.live",      "regions.mappings", "*.*_now",         "wipes.pending_*",
+        "residency.*_bytes",
     };
     char path[128];
 

@@ -58,8 +58,8 @@ _adaptfs_mount_options() {
 
 _adaptfs_ctl() {
     case ${#operands[@]}:${operands[0]-} in
-    0:) _adaptfs_words "stats rebalance grow kv edge" ;;
-    1:stats | 1:rebalance | 1:grow) _adaptfs_mounts ;;
+    0:) _adaptfs_words "stats rebalance grow finish-wipes kv edge" ;;
+    1:stats | 1:rebalance | 1:grow | 1:finish-wipes) _adaptfs_mounts ;;
     1:kv) _adaptfs_words "put get del list" ;;
     1:edge) _adaptfs_words "add del list" ;;
     2:kv | 2:edge | 4:edge) _adaptfs_paths -f ;;

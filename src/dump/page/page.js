@@ -114,6 +114,7 @@ const CLASSES = {
   node_bodies: ["#b5703a", "nodes that have grown"],
   page_tables: ["#6bb3e0", "maps of large files"],
   direct: ["#8aa83c", "logs of direct clients"],
+  wiping: ["#a05cc8", "given up by marked files, to be overwritten"],
   system: ["#7a8496", "superblocks, journal, page map"],
   slab_slack: ["#b4bcc9", "room left in pages of small objects"],
   unreadable: ["var(--alarm)", "damaged parts of the page map"],
