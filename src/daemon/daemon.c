@@ -97,7 +97,13 @@ static int open_pool(struct daemon *daemon, struct error *error)
 {
     TRY(make_missing_pool(daemon, error));
     struct fs_options options = file_system_options(daemon);
-    TRY(fs_open(daemon->options.pool, &options, &daemon->fs, error));
+    int result = fs_open(daemon->options.pool, &options, &daemon->fs, error);
+    /* Its feature flags forbid even the writes of recovery, so that happens in private. */
+    if (result == -EROFS && options.read_only && !options.store.pool.inspect) {
+        options.store.pool.inspect = true;
+        result = fs_open(daemon->options.pool, &options, &daemon->fs, error);
+    }
+    TRY(result);
     if (!realpath(daemon->options.pool, daemon->pool_path))
         return error_set(error, -errno, "pool %s: %s; give a shorter path to it",
                          ESCAPED(daemon->options.pool), strerror(errno));

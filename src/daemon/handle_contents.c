@@ -42,12 +42,18 @@ static int reply_gathered(fuse_req_t req, const struct iovec *pieces, int count)
     char *bytes = malloc(size);
     if (!bytes)
         return -ENOMEM;
+    struct pool *pool = fs_of(req)->store.pool;
+    uint64_t faults = pool_faults(pool);
     char *end = bytes;
     for (int i = 0; i < count; i++)
         end = mempcpy(end, pieces[i].iov_base, pieces[i].iov_len);
-    fuse_reply_buf(req, bytes, size);
+    bool lost = pool_faulted_since(pool, faults);
+    if (lost)
+        pool_clear_faults(pool);
+    else
+        fuse_reply_buf(req, bytes, size);
     free(bytes);
-    return 0;
+    return lost ? -EIO : 0;
 }
 
 /* The kernel copies straight from the pool. An error means that no reply has been sent. */
@@ -55,10 +61,12 @@ static int reply_pieces(void *context, const struct iovec *pieces, int count)
 {
     if (count >= IOV_MAX)
         return reply_gathered(context, pieces, count);
-    if (count == 1)
-        fuse_reply_buf(context, pieces->iov_base, pieces->iov_len);
-    else
-        fuse_reply_iov(context, pieces, count);
+    struct pool *pool = fs_of(context)->store.pool;
+    int result = count == 1 ? fuse_reply_buf(context, pieces->iov_base, pieces->iov_len)
+                            : fuse_reply_iov(context, pieces, count);
+    /* Where we would get SIGBUS the kernel gets this, and gives the reader EIO. */
+    if (result == -EFAULT)
+        (void)pool_fail(pool, "a file's pages cannot be read, from bad media or a truncated file");
     return 0;
 }
 

@@ -176,10 +176,12 @@ bool pool_gather_huge_page(const struct pool *pool, uint64_t at)
  * A hypervisor that shadows page tables fills its own only when a page is touched, which costs more
  * than the kernel's fault did. The bytes are not used, so it does not matter who is writing them.
  */
-__attribute__((no_sanitize("thread"))) static void touch_chunk(const volatile uint8_t *chunk)
+__attribute__((no_sanitize("thread"))) static void touch_chunk(const struct pool *pool,
+                                                               uint64_t first)
 {
-    for (uint64_t at = 0; at < POOL_CHUNK; at += POOL_PAGE)
-        (void)chunk[at];
+    /* After one SIGBUS, each further page would only be another. */
+    for (uint64_t at = first; at < first + POOL_CHUNK && !pool_failure(pool); at += POOL_PAGE)
+        (void)((const volatile uint8_t *)pool->data)[at];
 }
 
 /* In rising order, which is the order in which a new pool hands out its space. */
@@ -193,7 +195,7 @@ static void *prefault(void *argument)
         (void)pool_gather_huge_page(pool, private->prefaulted);
         if (madvise(pool->data + private->prefaulted, POOL_CHUNK, MADV_POPULATE_WRITE) < 0)
             break;
-        touch_chunk(pool->data + private->prefaulted);
+        touch_chunk(pool, private->prefaulted);
         private->prefaulted += POOL_CHUNK;
     }
     return NULL;
