@@ -154,6 +154,11 @@ struct crash_pool crash_copy(struct crash_rig *rig)
     return pool_on(rig, &rig->live, &rig->base_simulator);
 }
 
+void crash_adopt_copy(struct crash_rig *rig)
+{
+    canvas_capture(&rig->live, &rig->base);
+}
+
 /* ---- Verifying images ---- */
 
 static struct crash_window window_now(const struct walk *walk, bool killed)

@@ -4,7 +4,7 @@
  *
  * A rig holds a base pool. crash_explore runs a workload on a copy of the base and records what the
  * engine stores, flushes and fences. It then builds the images that a crash at each barrier could
- * leave, and hands each to the workload's `verify`. docs/crash-testing.md has the method.
+ * leave, and hands each to the workload's `verify`. docs/testing.md has the method.
  *
  *     struct crash_rig *rig = crash_rig_new(POOL_DAX, seed);
  *     struct crash_pool base = crash_base(rig);
@@ -86,6 +86,9 @@ struct crash_pool crash_base(struct crash_rig *rig);
 
 /* A new copy of the base, for tests of other faults than crashes. It replaces the last one. */
 struct crash_pool crash_copy(struct crash_rig *rig);
+
+/* Makes that copy, with whatever has been done to it, the base. */
+void crash_adopt_copy(struct crash_rig *rig);
 
 /* Stops at the first violation, describes it in `why` and returns false. */
 bool crash_explore(struct crash_rig *rig, const struct crash_workload *workload,

@@ -212,7 +212,7 @@ static int carry_out(struct driver *driver, const struct op *op, uint64_t stamp)
     case OP_RENAME:
         return change_names(driver, op, stamp);
     case OP_SYNC:
-        return fs_sync(driver->fs);
+        return op->call ? op->call(driver->fs, op) : fs_sync(driver->fs);
     case OP_CHECKPOINT:
         return journal_reclaim(driver->fs->store.journal);
     case OP_SETTLE:

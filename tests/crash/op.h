@@ -32,7 +32,7 @@ enum op_kind {
     OP_CLOSE,
 
     /* These leave the tree as it is. */
-    OP_SYNC,
+    OP_SYNC,       /* by `call`, if that is set */
     OP_CHECKPOINT, /* which also makes freed space reusable */
     OP_SETTLE,     /* finishes the work on the to-do lists */
     OP_GROW,       /* the pool, to `size` */

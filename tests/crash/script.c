@@ -166,6 +166,8 @@ static void run_script(void *context, struct crash_run *run, const struct crash_
     play->run = run;
     play->stage->refusals = 0;
     play->driver = driver_on(play->stage, pool);
+    play->driver.options.store.journal = (struct journal_options){
+        .commit_ms = play->script->commit_ms, .manual = play->script->commit_ms == 0};
     if (driver_open(&play->driver, &error) < 0)
         fail_msg("%s", error.text);
 

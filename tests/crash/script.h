@@ -24,7 +24,8 @@ struct script {
     /* The second list may be NULL. Each thread must leave alone the other's names and files. */
     const struct op *ops[CRASH_THREADS];
     struct crash_plan plan;
-    bool may_fill_up; /* an operation may give -ENOSPC, and must then change nothing */
+    bool may_fill_up;   /* an operation may give -ENOSPC, and must then change nothing */
+    unsigned commit_ms; /* if not 0, the live run has background threads, and this timer */
     void *context;
     /* Sees the live file system after the last operation, to assert that the script did its job. */
     void (*finished)(void *context, struct fs *fs);

@@ -1,4 +1,6 @@
 /* Crashes inside particular mechanisms. Each test asserts that its mechanism really ran. */
+#include <unistd.h>
+
 #include "generator.h"
 #include "support.h"
 
@@ -161,6 +163,29 @@ static void the_journal_wraps_and_spills(void **state)
     generator_free(&g);
 }
 
+/* Patient, since a busy machine may hold the timer's thread back. */
+static int await_timer(struct fs *fs, const struct op *op)
+{
+    (void)op;
+    for (unsigned waited_ms = 0; waited_ms < 30000; waited_ms++) {
+        struct journal_stats stats;
+        journal_stats(fs->store.journal, &stats);
+        if (stats.live_bytes == 0)
+            return 0;
+        usleep(1000);
+    }
+    return -ETIMEDOUT;
+}
+
+static void on_file_the_timer_makes_changes_durable_without_fsync(void **state)
+{
+    const struct op *ops =
+        OPS(APPEND("b/g", 5000), RENAME("a", "b/a", 0), OP(SYNC, .call = await_timer),
+            WRITE("b/g", 10, 5000), REMOVE("big"), OP(SYNC, .call = await_timer));
+    explore_once(state, NULL, small_tree,
+                 &(struct script){.ops = {ops}, .plan = {.images_per_point = 3}, .commit_ms = 20});
+}
+
 static void recovery_survives_a_crash_of_its_own(void **state)
 {
     const struct op *ops = OPS(OP(OPEN, .path = "big", .to = "#0"), REMOVE("big"),
@@ -214,6 +239,8 @@ int main(int argc, char **argv)
         ON_BOTH_MEDIA(an_unlinked_open_file_is_freed_after_the_crash),
         ON_BOTH_MEDIA(a_full_pool_reuses_freed_space),
         ON_BOTH_MEDIA(the_journal_wraps_and_spills),
+        cmocka_unit_test_prestate(on_file_the_timer_makes_changes_durable_without_fsync,
+                                  (void *)POOL_FILE),
         ON_BOTH_MEDIA(recovery_survives_a_crash_of_its_own),
         ON_BOTH_MEDIA(growing_leaves_the_old_size_or_the_new),
     };

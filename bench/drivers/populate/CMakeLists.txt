@@ -1,0 +1,1 @@
+adapt_driver(populate layer_fs)
