@@ -18,6 +18,8 @@
 #define ATTACHED_YIELDS 20U
 #define RECENT_WATCHES 8U
 #define MANY_WATCHES 256U
+/* Looking at so few again is cheaper than finding out whether to. */
+#define WATCHES_ALWAYS_VALIDATED 16U
 
 static int map_stripes(struct journal *journal, int protection, int flags, int fd)
 {
@@ -99,6 +101,11 @@ static bool holds(const struct tx *tx, const struct stripe *stripe)
     return __atomic_load_n(&stripe->holder, __ATOMIC_RELAXED) == tx;
 }
 
+static bool held_by_another(const struct tx *tx, const struct stripe *stripe)
+{
+    return __atomic_load_n(&stripe->lock, __ATOMIC_SEQ_CST) != 0 && !holds(tx, stripe);
+}
+
 static void now_holds(struct tx *tx, uint32_t index)
 {
     __atomic_store_n(&tx->journal->stripes[index].holder, tx, __ATOMIC_RELAXED);
@@ -153,6 +160,8 @@ static int watch(struct tx *tx, uint32_t index)
             return 0;
 
     const struct stripe *stripe = &tx->journal->stripes[index];
+    if (tx->valid_at && held_by_another(tx, stripe))
+        tx->valid_at = 0;
     uint32_t version = __atomic_load_n(&stripe->version, __ATOMIC_ACQUIRE);
     for (unsigned spin = 0; version & 1; spin++) {
         /* The owner of an attached journal may have died in the middle of a commit. */
@@ -208,8 +217,7 @@ bool keys_unchanged(const struct tx *tx, bool must_be_unlocked)
     order_memory(__ATOMIC_ACQUIRE);
     for (size_t i = 0; i < tx->watched.count; i++) {
         const struct stripe *stripe = &tx->journal->stripes[watched[i].stripe];
-        if (must_be_unlocked && __atomic_load_n(&stripe->lock, __ATOMIC_SEQ_CST) != 0 &&
-            !holds(tx, stripe))
+        if (must_be_unlocked && held_by_another(tx, stripe))
             return false;
         if (__atomic_load_n(&stripe->version, __ATOMIC_ACQUIRE) != watched[i].version)
             return false;
@@ -217,8 +225,22 @@ bool keys_unchanged(const struct tx *tx, bool must_be_unlocked)
     return true;
 }
 
+/*
+ * Looking at every key at every call would make a long transaction quadratic. A commit locks its
+ * keys, then takes a sequence number, and only then changes anything. So keys that nobody else held
+ * once the sequence had reached some number stay unchanged for as long as it stands there.
+ */
 int tx_validate(struct tx *tx)
 {
+    if (tx->watched.count > WATCHES_ALWAYS_VALIDATED && !tx->journal->attached &&
+        !tx->journal->private_commits) {
+        order_memory(__ATOMIC_ACQUIRE);
+        uint64_t now = __atomic_load_n(&tx->journal->sequence, __ATOMIC_SEQ_CST) + 1;
+        if (tx->valid_at != now)
+            tx->valid_at = keys_unchanged(tx, true) ? now : 0;
+        if (tx->valid_at)
+            return 0;
+    }
     return keys_unchanged(tx, false) ? 0 : tx_fail(tx, TX_RETRY);
 }
 

@@ -17,7 +17,7 @@ static void begin_attempt(struct tx *tx)
     tx->filled = false;
     tx->may_use_reserve = tx->secret = tx->disowns_past = false;
     tx->damage.what = NULL;
-    tx->watched.count = 0;
+    tx->watched.count = tx->valid_at = 0;
     tx->faults = pool_faults(tx->pool);
     overlay_clear(tx);
 }

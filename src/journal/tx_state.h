@@ -63,8 +63,9 @@ struct tx {
     int error; /* once set, the attempt cannot commit */
     unsigned attempts;
     unsigned reclaims;
-    unsigned lane;   /* plus one; 0 until it is needed */
-    uint64_t faults; /* pool_faults when this attempt began */
+    unsigned lane;     /* plus one; 0 until it is needed */
+    uint64_t faults;   /* pool_faults when this attempt began */
+    uint64_t valid_at; /* see tx_validate: a sequence number plus one, or 0 */
     uint32_t highest_held;
     uint32_t contended; /* the stripe that ended this attempt, plus one */
     bool pessimistic;   /* watching has failed too often, so watches lock */

@@ -18,7 +18,6 @@ static unsigned rights_by_mode(const struct fs_caller *caller, const struct snod
 /* The file system decides who owns a file, and no edge may keep one alive. */
 static int check_file(struct engine_session *session, snode_id id, unsigned rights)
 {
-    session->saw_files = true;
     if (rights & (OWNER_OK | X_OK))
         return ADAPT_DENIED;
     if (rights == 0)

@@ -141,7 +141,6 @@ static int list_range(struct engine_session *session, struct call *call, struct 
     for (size_t at = 0; at < call->heap->count;) {
         struct listed_edge *listed = (void *)((uint8_t *)call->heap->items + at);
         TRY(handle_of(session, NODE(listed->target.id), &listed->target));
-        session->saw_files |= listed->form >= EDGE_LINK;
         at += sizeof(*listed) + round_up(listed->key_size, 8);
     }
     return more;

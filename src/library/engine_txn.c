@@ -1,9 +1,6 @@
 /* A session's transaction: its attempts, its levels of nesting, and what its commit collects. */
 #include "engine.h"
 
-/* So few calls have watched so little that validating is cheaper than finding out whether to. */
-#define CALLS_ALWAYS_VALIDATED 8U
-
 void engine_session_init(struct engine_session *session, struct engine *engine,
                          const struct identity *identity)
 {
@@ -26,9 +23,7 @@ static void attempt_begin(struct engine_session *session)
 {
     session->active = true;
     session->failure = 0;
-    session->grew = session->defined_type = session->saw_files = false;
-    session->calls = 0;
-    session->valid_at = 0;
+    session->grew = session->defined_type = false;
     session->granted.snode = SNODE(0);
     session->levels.count = session->candidates.count = session->unfinished.count = 0;
     if (needs_rcu(session))
@@ -76,28 +71,9 @@ int op_begin(struct engine_session *session, struct call *call)
 
 /* ---- Validation and failure ---- */
 
-/* Looking at every key after every call would make a long transaction quadratic. */
-static int validate(struct engine_session *session)
-{
-    if (session->calls < CALLS_ALWAYS_VALIDATED || session->saw_files) {
-        session->calls++;
-        return tx_validate(&session->tx);
-    }
-    struct engine *engine = session->engine;
-#ifndef ADAPT_THREAD_SANITIZER
-    __atomic_thread_fence(__ATOMIC_ACQUIRE);
-#endif
-    uint64_t ended = __atomic_load_n(&engine->commits_ended, __ATOMIC_ACQUIRE);
-    uint64_t begun = __atomic_load_n(&engine->commits_begun, __ATOMIC_ACQUIRE);
-    if (session->valid_at == begun + 1)
-        return 0;
-    session->valid_at = begun == ended ? begun + 1 : 0;
-    return tx_validate(&session->tx);
-}
-
 int engine_settle(struct engine_session *session, int result)
 {
-    if (result == TX_RETRY || validate(session) < 0)
+    if (result == TX_RETRY || tx_validate(&session->tx) < 0)
         return session->failure = ADAPT_CONFLICT;
     if (result == ADAPT_FULL || result == ADAPT_NO_MEMORY || result == ADAPT_DAMAGED ||
         (result == ADAPT_READ_ONLY && pool_failure(session->tx.pool)))
@@ -219,13 +195,9 @@ static bool conclude(struct engine_session *session, int *result)
     bool commits = outcome == 0 && session->writing;
 
     attempt_end(session);
-    if (commits)
-        engine_commit_begins(session->engine);
     bool again = tx_again(&session->tx, &outcome);
     if (commits && outcome == 0)
         finish(session);
-    if (commits)
-        engine_commit_ends(session->engine);
     if (commits && outcome == 0 && session->durable)
         outcome = journal_sync(session->engine->journal);
 

@@ -254,6 +254,33 @@ static void every_flipped_bit_of_a_unit_or_word_is_damage(void **state)
     rig_end(rig);
 }
 
+static void watch_many(struct tx *tx, struct rig *rig)
+{
+    tx_begin(tx, rig->store.journal, TX_READING);
+    for (uint64_t id = 1; id <= 100; id++)
+        assert_ok(tx_watch(tx, KEY_NODE, id));
+    assert_ok(tx_validate(tx));
+}
+
+static int store_under(struct tx *tx, struct rig *rig, uint64_t key)
+{
+    TRY(tx_lock(tx, KEY_NODE, key));
+    return tx_store_bytes(tx, rig->arena, rig->model, 8);
+}
+
+static void a_long_reader_learns_of_each_commit_to_its_keys_and_of_no_other(void **state)
+{
+    struct rig *rig = rig_new((enum pool_medium)(uintptr_t)*state);
+    struct tx reader;
+    for (uint64_t key = 1; key <= 101; key += 50) {
+        watch_many(&reader, rig);
+        assert_ok(TX_WRITE(rig->store.journal, tx, store_under(tx, rig, key)));
+        assert_int_equal(tx_validate(&reader), key <= 100 ? TX_RETRY : 0);
+        tx_abandon(&reader);
+    }
+    rig_end(rig);
+}
+
 #define ON_BOTH(test)                                                                              \
     cmocka_unit_test_prestate(test, (void *)POOL_MEMORY),                                          \
         cmocka_unit_test_prestate(test, (void *)POOL_FILE)
@@ -263,6 +290,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         ON_BOTH(commits_aborts_and_kills_agree_with_the_model),
         ON_BOTH(a_transaction_can_be_larger_than_a_lane),
+        ON_BOTH(a_long_reader_learns_of_each_commit_to_its_keys_and_of_no_other),
         cmocka_unit_test(a_commit_costs_one_fence_and_new_data_one_more),
         cmocka_unit_test(a_file_pool_syncs_by_groups_and_changes_nothing_in_place_before),
         cmocka_unit_test(inspection_recovers_in_private),
