@@ -118,9 +118,12 @@ int data_punch(struct data *data, struct tx *tx, snode_id id, uint64_t offset, u
     tx_use_reserve(tx);
     result = kill_pages(&file, divide_up(offset, POOL_PAGE), end / POOL_PAGE);
     TRY(result);
-    /* Last, as on `file` this cannot be undone. */
-    TRY(punch_in_page(&file, offset, head_end));
-    TRY(punch_in_page(&file, MAX(head_end, round_down(end, POOL_PAGE)), end));
+    /*
+     * Last, as on `file` this cannot be undone. Not past the end, where the bytes may be those of a
+     * longer file that a power cut brings back.
+     */
+    TRY(punch_in_page(&file, offset, MIN(head_end, file.map.size)));
+    TRY(punch_in_page(&file, MAX(head_end, round_down(end, POOL_PAGE)), MIN(end, file.map.size)));
     return result;
 }
 
