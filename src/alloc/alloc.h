@@ -175,6 +175,10 @@ bool audit_extent(struct audit *audit, struct extent extent, enum space_kind kin
  * -ENOMEM if any claim could not be recorded.
  */
 int audit_compare(struct audit *audit);
+/* What has been claimed in the page that holds `at`. */
+void audit_page_info(const struct audit *audit, pool_off at, struct page_info *info);
+/* For repair: hands out no more of this page until the store is closed or its map is rebuilt. */
+void alloc_withhold(struct alloc *alloc, pool_off at);
 /* Replaces the map with the claims. No other thread may use the store. */
 int audit_rebuild(struct audit *audit) MUST_CHECK;
 void audit_end(struct audit *audit);

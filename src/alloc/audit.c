@@ -165,6 +165,12 @@ static const uint64_t *expected(const struct audit *audit, const struct map *map
     return memcpy(spare, mapped, sizeof mapped);
 }
 
+void audit_page_info(const struct audit *audit, pool_off at, struct page_info *info)
+{
+    uint64_t spare[2];
+    (void)map_parse(claimed(audit, at.v / POOL_PAGE, spare), info);
+}
+
 /* Pages in a row that differ from their claims in the same way. */
 struct mismatch {
     struct run run;

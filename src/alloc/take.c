@@ -263,6 +263,18 @@ bool alloc_reserve_is_low(const struct alloc *alloc)
     return heap_spare(alloc, true) + owed < alloc->reserve_pages / 2;
 }
 
+void alloc_withhold(struct alloc *alloc, pool_off at)
+{
+    uint64_t page = at.v / POOL_PAGE;
+    struct run run;
+    pthread_mutex_lock(&alloc->heap_mutex);
+    struct chunk *chunk = chunk_load(alloc, (uint32_t)(page / CHUNK_PAGES));
+    if (chunk->slabs)
+        chunk->slabs[page % CHUNK_PAGES].free = 0;
+    (void)heap_take_at(alloc, &(struct extent_wish){.pages = 1, .min_pages = 1, .goal = at}, &run);
+    pthread_mutex_unlock(&alloc->heap_mutex);
+}
+
 uint64_t alloc_fail_nth(struct alloc *alloc, uint64_t nth)
 {
     return __atomic_exchange_n(&alloc->fail_countdown, nth, __ATOMIC_RELAXED);

@@ -28,8 +28,12 @@ static int check_layers(struct fs *fs, struct audit *audit, struct report *repor
     TRY(graph_check(fs->graph, audit, report));
     TRY(names_check(fs->names, audit, report));
     TRY(fs_check(fs, audit, report, census));
-    TRY(direct_check(fs, audit, report));
-    return audit_compare(audit);
+    return direct_check(fs, audit, report);
+}
+
+int check_claims(struct fs *fs, struct audit *audit, struct report *report)
+{
+    return check_layers(fs, audit, report, NULL);
 }
 
 static int check_still(struct fs *fs, struct report *report, struct check_summary *summary)
@@ -50,6 +54,8 @@ static int check_still(struct fs *fs, struct report *report, struct check_summar
     struct fs_census census = {0};
     TRY(audit_begin(fs->store.alloc, report, &audit));
     int result = check_layers(fs, audit, report, &census);
+    if (result == 0)
+        result = audit_compare(audit);
     audit_end(audit);
     if (summary)
         summarize(fs, &census, summary);

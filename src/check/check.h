@@ -29,6 +29,9 @@ struct check_summary {
 /* Checks an open file system, after checkpointing its journal. `summary` may be NULL. */
 int check_fs(struct fs *fs, struct report *report, struct check_summary *summary) MUST_CHECK;
 
+/* For repair: the layers' own checks alone, which leave their claims in `audit`. */
+int check_claims(struct fs *fs, struct audit *audit, struct report *report) MUST_CHECK;
+
 /*
  * Checks the pool at `path` as recovery would leave it, without changing a byte. A pool too damaged
  * to open counts as a problem. Fails, saying why in `error`, if the file is missing, is not a pool,

@@ -159,7 +159,9 @@ static int commit_privately(struct tx *tx)
     apply(tx);
     for (size_t i = 0; i < note_count; i++)
         TRY(space->replay(space->context, &notes[i]));
-    return space->settle(space->context);
+    TRY(space->settle(space->context));
+    space->retired(space->context);
+    return 0;
 }
 
 void journal_allow_private_commits(struct journal *journal, bool allow)

@@ -162,7 +162,7 @@ int pool_file_open(struct pool *pool, struct error *error)
     if (pool->fd < 0)
         return error_set(error, -errno, "cannot open pool '%s': %m; check its path and its mode",
                          private->name);
-    if (!private->attached)
+    if (!private->attached && !(pool->options.inspect && pool->options.repair))
         TRY(take_lock(pool, error));
     return detect_medium(pool, error);
 }

@@ -52,6 +52,8 @@ struct pool_simulator {
 struct pool_options {
     bool inspect;  /* never change the pool; share it with other inspectors */
     bool prefault; /* fault the pool in from a background thread */
+    /* Opens a pool whose repair is under way. With `inspect`, the caller holds its lock already. */
+    bool repair;
     const struct pool_simulator *simulator;
     /* Receives lines with a syslog priority. NULL discards them. */
     void (*log)(void *context, int priority, const char *line);
@@ -112,6 +114,9 @@ const char *pool_medium_name(enum pool_medium medium);
 /* Reports a damaged or outdated superblock. pool_publish writes both afresh. */
 void pool_check(const struct pool *pool, struct report *report);
 
+/* Writes both superblocks, saying whether a repair is under way. */
+int pool_publish_repair(struct pool *pool, bool under_way) MUST_CHECK;
+
 /* Allocates and maps the pool up to `size`, which the superblock does not claim yet. */
 int pool_extend(struct pool *pool, uint64_t size, struct error *error);
 /* Makes the extension part of the pool, with the allocator's map at its new place. */
@@ -142,6 +147,7 @@ void pool_attach_close_fd(struct pool *pool);
 int pool_attach_extend(struct pool *pool, uint64_t size) MUST_CHECK;
 /* Whether that client may still store to the pool. In doubt it may. */
 bool pool_client_lives(const struct pool *pool, uint64_t client);
+bool pool_has_clients(const struct pool *pool);
 
 /* ---- Making bytes durable. All of these act on the `data` view. ---- */
 

@@ -16,7 +16,8 @@
 #define POOL_LANES_MAX 16U
 
 /* The feature flags that this build understands. */
-#define POOL_RO_COMPAT_KNOWN ((uint64_t)0)
+#define POOL_RO_COMPAT_REPAIRING ((uint64_t)1) /* a repair has begun, and has not ended */
+#define POOL_RO_COMPAT_KNOWN POOL_RO_COMPAT_REPAIRING
 #define POOL_INCOMPAT_KNOWN ((uint64_t)0)
 
 /* The superblock and the journal mark each have a twin, POOL_TWIN_DISTANCE further on. */

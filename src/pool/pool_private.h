@@ -39,9 +39,6 @@ struct pool_private {
 int pool_new(const char *path, const struct pool_options *options, struct pool **out,
              struct error *error);
 
-/* attach.c */
-bool pool_has_clients(const struct pool *pool);
-
 /* file.c */
 int pool_file_open(struct pool *pool, struct error *error);
 int pool_file_create(struct pool *pool, struct error *error);

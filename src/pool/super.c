@@ -145,6 +145,13 @@ int pool_super_read(struct pool *pool, struct error *error)
                          "pool '%s' has unknown read-only-compatible feature flags 0x%" PRIx64
                          "; mount it with -o ro, or use a newer adaptfs",
                          name, unknown);
+    if (pool->super.ro_compat & POOL_RO_COMPAT_REPAIRING && !pool->options.inspect &&
+        !pool->options.repair)
+        return error_set(
+            error, -EROFS,
+            "a repair of pool '%s' was cut off; run fsck.adaptfs -y again, or mount it "
+            "with -o ro",
+            name);
     if (pool->private->capacity < pool->super.size)
         return error_set(error, -EUCLEAN,
                          "pool '%s' has been cut short to %" PRIu64 " of its %" PRIu64
@@ -185,8 +192,11 @@ static int write_twins(struct pool *pool, struct pool_super *super)
     super->checksum = pool_super_checksum(super);
     /* A crash here leaves the old superblocks, or none. */
     TRY(pool_barrier(pool, POINT_OTHER));
-    for (unsigned twin = 0; twin < 2; twin++) {
-        TRY(pool_write(pool, OFF(twin_at(twin)), super, sizeof *super));
+    /* A twin that is damaged already goes first, so that the other stays whole meanwhile. */
+    struct pool_super second;
+    unsigned first = load_twin(pool, 1, &second) != SUPER_SOUND;
+    for (unsigned turn = 0; turn < 2; turn++) {
+        TRY(pool_write(pool, OFF(twin_at(first ^ turn)), super, sizeof *super));
         /* A crash here may tear this twin, and leaves the other whole. */
         TRY(pool_barrier(pool, POINT_OTHER));
     }
@@ -201,6 +211,13 @@ int pool_publish(struct pool *pool)
     TRY(pool_file_sync_name(pool));
     pool->private->made_here = false;
     return 0;
+}
+
+int pool_publish_repair(struct pool *pool, bool under_way)
+{
+    pool->super.ro_compat &= ~POOL_RO_COMPAT_REPAIRING;
+    pool->super.ro_compat |= under_way ? POOL_RO_COMPAT_REPAIRING : 0;
+    return write_twins(pool, &pool->super);
 }
 
 int pool_publish_growth(struct pool *pool, uint64_t size, pool_off map_at)
@@ -240,6 +257,8 @@ int pool_super_settle(struct pool *pool)
 
 void pool_check(const struct pool *pool, struct report *report)
 {
+    if (pool->super.ro_compat & POOL_RO_COMPAT_REPAIRING)
+        report_problem(report, "a repair was cut off");
     for (unsigned twin = 0; twin < 2; twin++) {
         struct pool_super super;
         enum verdict verdict = load_twin(pool, twin, &super);
