@@ -37,8 +37,10 @@ endforeach()
 set(export_map ${CMAKE_CURRENT_SOURCE_DIR}/libadapt.map)
 set_target_properties(adapt PROPERTIES VERSION ${PROJECT_VERSION} SOVERSION ${ABI_VERSION}
                                        LINK_DEPENDS ${export_map})
-target_link_options(adapt PRIVATE LINKER:--version-script=${export_map} LINKER:-Bsymbolic-functions
-                    $<$<NOT:$<BOOL:${ADAPT_SANITIZE}>>:LINKER:--no-undefined>)
+target_link_options(adapt PRIVATE LINKER:--version-script=${export_map} LINKER:-Bsymbolic-functions)
+if(NOT ADAPT_SANITIZE)
+  target_link_options(adapt PRIVATE LINKER:--no-undefined)
+endif()
 
 # Relative to its own place, so that `cmake --install --prefix` can put the tree anywhere.
 set(pc_folder ${CMAKE_INSTALL_FULL_LIBDIR}/pkgconfig)

@@ -18,7 +18,8 @@ class Page(html.parser.HTMLParser):
         self.file = scratch / "page.html"
         self.tags, self.figures, self.texts, self.drawn = collections.Counter(), {}, [], False
         adapt_dump("--html", self.file, pool)
-        browser = run(need("chromium"), "--headless", "--no-sandbox", "--disable-gpu",
+        as_root = ["--no-sandbox"] if os.geteuid() == 0 else []  # its sandbox refuses root
+        browser = run(need("chromium"), "--headless", *as_root, "--disable-gpu",
                       "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND",
                       f"--user-data-dir={scratch / 'profile'}", "--enable-logging=stderr",
                       "--window-size=1400,1200", "--dump-dom", self.file.as_uri())
