@@ -87,7 +87,7 @@ COMPARE = """
 """
 
 # Fills the server's caches as exportfs and mountd would. The flags are insecure, no_subtree_check
-# and fsid. An empty recovery folder spares the grace period.
+# and fsid.
 EXPORT = r"""
     ip link set lo up
     mkdir -p /var/lib/nfs/v4recovery /nfs
@@ -95,6 +95,7 @@ EXPORT = r"""
     echo '-3 +4' > /proc/fs/nfsd/versions
     echo 'tcp 2049' > /proc/fs/nfsd/portlist
     echo 2 > /proc/fs/nfsd/threads
+    echo Y > /proc/fs/nfsd/v4_end_grace
     cd /proc/net/rpc
     echo 'nfsd 127.0.0.1 2147483647 self' > auth.unix.ip/channel
     echo 'self /mnt 2147483647 9218 65534 65534 0' > nfsd.export/channel
