@@ -159,6 +159,15 @@ struct page_info {
 /* -EIO if that part of the map is damaged. */
 int alloc_page_info(struct alloc *alloc, pool_off at, struct page_info *info) MUST_CHECK;
 
+struct page_use {
+    enum space_kind kind;
+    snode_id owner;
+    bool recent; /* taken since the last checkpoint, so the map does not know its kind yet */
+};
+/* Describes the `wanted` pages of one 2 MiB chunk. Those that it cannot read count as free. */
+void alloc_survey(struct alloc *alloc, uint32_t number, const uint8_t *wanted,
+                  struct page_use *uses);
+
 /* ---- Auditing: every layer claims the space that it uses, and the claims must equal the map ----
  */
 

@@ -62,7 +62,9 @@ int data_read(struct data *data, struct tx *tx, snode_id id, uint64_t offset, si
         if (!piece)
             return -ENOMEM;
         TRY(next_piece(&file, offset + done, offset + length, piece));
-        const uint8_t *whole = done ? NULL : whole_from_region(&file, offset, length, piece);
+        /* On `file` the caller must know where each piece lies, to manage the pages under it. */
+        bool by_table = done || tx->pool->medium == POOL_FILE;
+        const uint8_t *whole = by_table ? NULL : whole_from_region(&file, offset, length, piece);
         if (whole)
             *piece = (struct iovec){(void *)whole, length};
         done += piece->iov_len;

@@ -36,6 +36,7 @@ struct examination {
     const char *flaw;
     uint64_t xattrs, targets, attached;
     unsigned traits;
+    int class;   /* that its extended attribute names */
     bool tagged; /* applications arrange their own nodes as they like */
     struct fs *fs;
     struct tx *tx;
@@ -63,7 +64,10 @@ static int examine_edge(void *context, const struct edge *edge)
     if (value.size > FS_XATTR_VALUE_MAX)
         return tx_damage(exam->tx, value.bytes_at, "inode", "an extended attribute is too large");
     TRY(vec_reserve(exam->buffer, 1, value.size));
-    return value_read(exam->tx, &value, exam->buffer->items, "extended attribute");
+    TRY(value_read(exam->tx, &value, exam->buffer->items, "extended attribute"));
+    if (class_is_named(name))
+        exam->class = fs_class_parse(exam->buffer->items, value.size);
+    return 0;
 }
 
 static int examine_edges(struct examination *exam)
@@ -74,6 +78,8 @@ static int examine_edges(struct examination *exam)
         TRY(edge_list(exam->fs->graph, exam->tx, &range, examine_edge, exam));
     if (exam->xattrs != inode->record.xattrs || exam->traits != inode->record.traits)
         exam->flaw = "its extended attributes differ from its record of them";
+    if (exam->class != (int)inode_class(inode))
+        exam->flaw = "its cache class differs from its extended attribute";
     if (exam->targets != (inode_type(inode) == S_IFLNK))
         exam->flaw = "its type disagrees with whether it has a target";
     if (!exam->tagged && exam->attached < inode->snode.head.nodes)

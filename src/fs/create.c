@@ -97,6 +97,7 @@ static int inode_make(struct fs *fs, struct tx *tx, const struct fs_caller *call
         out->record.rdev = what->rdev;
     if (S_ISLNK(what->mode))
         return attach_target(fs, tx, out, what->target);
+    TRY(class_inherit(fs, tx, directory, out));
     return directory->record.traits & TRAIT_DEFAULT_ACL ? inherit_acl(fs, tx, directory, out) : 0;
 }
 

@@ -112,6 +112,21 @@ enum fs_flag {
     FS_FLAG_NOATIME = 0x80,
 };
 
+/* How long a file's bytes stay in memory. The values are part of the format. */
+enum fs_class {
+    FS_CLASS_AUTO = 0, /* small or large, by its size */
+    FS_CLASS_METADATA = 1,
+    FS_CLASS_SMALL = 2,
+    FS_CLASS_LARGE = 3,
+    FS_CLASSES
+};
+
+/* The extended attribute that holds a class's name. New files inherit it from their directory. */
+#define FS_CLASS_XATTR "user.adaptfs.class"
+const char *fs_class_name(enum fs_class class);
+/* Gives the class with this name, or -EINVAL. */
+int fs_class_parse(const void *value, size_t size);
+
 struct fs_attr {
     snode_id inode;
     uint32_t generation;
@@ -124,6 +139,7 @@ struct fs_attr {
     uint64_t size;
     uint64_t blocks; /* of 512 bytes */
     struct timespec atime, mtime, ctime, btime;
+    enum fs_class class;
     bool has_acl;        /* an access ACL, so the mode does not tell all */
     bool has_capability; /* security.capability, which a write must remove */
     bool leased;         /* a direct client may be ahead of `size` and the times */

@@ -161,6 +161,19 @@ int xattr_remove(struct fs *fs, struct tx *tx, struct inode *inode, struct name 
 int xattr_load_acl(struct fs *fs, struct tx *tx, const struct inode *inode, struct name name,
                    struct vec *acl) MUST_CHECK;
 
+/* ---- Cache classes (class.c) ---- */
+
+static inline enum fs_class inode_class(const struct inode *inode)
+{
+    return (enum fs_class)((inode->snode.head.flags & SNODE_CLASS_MASK) >> SNODE_CLASS_SHIFT);
+}
+
+bool class_is_named(struct name name);
+/* Stores the head. Takes a result of fs_class_parse, and passes its error on. */
+int class_store(struct fs *fs, struct tx *tx, struct inode *inode, int class) MUST_CHECK;
+int class_inherit(struct fs *fs, struct tx *tx, const struct inode *directory,
+                  struct inode *inode) MUST_CHECK;
+
 /* ---- Holds (holds.c) ---- */
 
 int holds_open(struct fs *fs) MUST_CHECK;

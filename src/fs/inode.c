@@ -107,6 +107,7 @@ int inode_describe(struct fs *fs, struct tx *tx, const struct inode *inode, stru
         .gid = head->gid,
         .flags = inode->record.flags | (head->flags & SNODE_WIPE ? FS_FLAG_SECURE : 0),
         .rdev = inode->record.rdev,
+        .class = inode_class(inode),
         .size = data.size,
         .blocks = data.pages * (POOL_PAGE / S_BLKSIZE),
         .atime = inode_time(inode, INODE_ATIME),

@@ -60,6 +60,8 @@ int xattr_put(struct fs *fs, struct tx *tx, struct inode *inode, struct name nam
               const void *value, size_t size)
 {
     node_id node, old;
+    if (class_is_named(name))
+        TRY(class_store(fs, tx, inode, fs_class_parse(value, size)));
     TRY(value_create(fs, tx, inode->snode.id, value, size, &node));
     TRY(edge_set(fs->graph, tx, XATTR_EDGE(inode, name), node, &old));
     if (old.v)
@@ -77,6 +79,8 @@ int xattr_remove(struct fs *fs, struct tx *tx, struct inode *inode, struct name 
     int result = edge_delete(fs->graph, tx, XATTR_EDGE(inode, name), &old);
     if (result < 0)
         return result == -ENOENT ? -ENODATA : result;
+    if (class_is_named(name))
+        TRY(class_store(fs, tx, inode, FS_CLASS_AUTO));
     inode->record.xattrs--;
     inode->record.traits &= (uint16_t)~xattr_trait(name);
     return node_delete(fs->graph, tx, old);

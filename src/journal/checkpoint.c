@@ -6,6 +6,7 @@
 
 /* On `file`, the private view is trimmed once it holds about this many pages of its own. */
 #define PRIVATE_PAGES_MAX 8192U
+#define PRIVATE_PAGES_MIN 512U
 #define RECENT_LINES 256U
 
 void checkpoint_count_private(struct journal *journal, pool_off at)
@@ -17,6 +18,24 @@ void checkpoint_count_private(struct journal *journal, pool_off at)
         __atomic_fetch_or(word, mask, __ATOMIC_RELAXED);
         __atomic_fetch_add(&journal->private_pages, 1, __ATOMIC_RELAXED);
     }
+}
+
+uint64_t checkpoint_private_load(const struct journal *journal)
+{
+    uint64_t limit = __atomic_load_n(&journal->private_limit, __ATOMIC_RELAXED);
+    return __atomic_load_n(&journal->private_pages, __ATOMIC_RELAXED) /
+           (limit ? limit : PRIVATE_PAGES_MAX);
+}
+
+uint64_t journal_private_bytes(const struct journal *journal)
+{
+    return __atomic_load_n(&journal->private_pages, __ATOMIC_RELAXED) * POOL_PAGE;
+}
+
+void journal_limit_private(struct journal *journal, uint64_t bytes)
+{
+    uint64_t pages = MIN(MAX(bytes / POOL_PAGE, PRIVATE_PAGES_MIN), PRIVATE_PAGES_MAX);
+    __atomic_store_n(&journal->private_limit, pages, __ATOMIC_RELAXED);
 }
 
 static int replay_note(struct journal *journal, const struct entry *entry)
@@ -63,7 +82,6 @@ static int replay_entry(struct journal *journal, const struct entry *entry, void
     } else {
         TRY(pool_prepare_store(pool, entry->at, POOL_LINE));
         store_words(pool->data + entry->at.v, entry->mask, entry->words);
-        checkpoint_count_private(journal, entry->at);
     }
     pool_flush(pool, entry->at, entry->size);
     return 0;
@@ -152,6 +170,8 @@ static void trim_private_view(struct journal *journal)
         for (size_t i = 0; i < COUNT_OF(journal->private_filter); i++)
             __atomic_store_n(&journal->private_filter[i], 0, __ATOMIC_RELAXED);
         __atomic_store_n(&journal->private_pages, 0, __ATOMIC_RELAXED);
+        for (size_t i = 0; i < kept.count; i++)
+            checkpoint_count_private(journal, OFF(pages[i]));
     }
     vec_free(&kept);
 }
@@ -209,7 +229,7 @@ int journal_checkpoint(struct journal *journal)
     lanes_unlock(journal);
     int result = checkpoint_to(journal, &cut);
     if (result == 0 && journal->pool->meta != journal->pool->data &&
-        __atomic_load_n(&journal->private_pages, __ATOMIC_RELAXED) >= PRIVATE_PAGES_MAX) {
+        checkpoint_private_load(journal) > 0) {
         lanes_lock(journal);
         trim_private_view(journal);
         lanes_unlock(journal);

@@ -4,6 +4,10 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* At this multiple of its limit, commits stop to trim the private view themselves. */
+#define PRIVATE_LOAD_MAX 2U
+#define LANE_FETCH (128 * KIB)
+
 /* Where a record of this size would go, or UINT64_MAX if the lane is too full. */
 static uint64_t place_in(const struct journal *journal, const struct lane *lane, uint64_t size)
 {
@@ -18,6 +22,12 @@ static uint64_t place_in(const struct journal *journal, const struct lane *lane,
 static int lock_lane(struct tx *tx, uint64_t size, unsigned *number, uint64_t *position)
 {
     struct journal *journal = tx->journal;
+    /* A record of a few bytes can copy a page, so the lanes alone do not bound the private view. */
+    uint64_t load = tx->pool->meta != tx->pool->data ? checkpoint_private_load(journal) : 0;
+    if (load >= PRIVATE_LOAD_MAX)
+        TRY(journal_checkpoint(journal));
+    else if (load > 0)
+        journal_hurry(journal);
     for (;;) {
         for (unsigned step = 0; step < journal->lane_count; step++) {
             *number = (tx_lane(tx) + step) % journal->lane_count;
@@ -61,6 +71,11 @@ static void write_record(struct tx *tx, unsigned number, uint64_t position, size
         pool_fence(tx->pool, POINT_NEW_DATA);
     pool_off at = lane_offset(journal, number, position);
     if (tx->pool->medium == POOL_FILE) {
+        /* A store to a page that has left memory reads it first, so the lane is read ahead. */
+        if (round_up(position, LANE_FETCH) < position + padded)
+            pool_fetch(tx->pool,
+                       lane_offset(journal, number, round_up(position, LANE_FETCH) + LANE_FETCH),
+                       LANE_FETCH);
         memcpy(tx->pool->data + at.v, head, padded);
         pool_flush(tx->pool, at, padded);
     } else {
@@ -85,6 +100,8 @@ static void apply(struct tx *tx)
     for (size_t i = 0; i < tx->lines.count; i++)
         store_words(tx->pool->meta + entry_offset(lines[i].tag).v, lines[i].tag & ENTRY_MASK,
                     lines[i].words);
+    for (size_t i = 0; tx->pool->meta != tx->pool->data && i < tx->lines.count; i++)
+        checkpoint_count_private(tx->journal, entry_offset(lines[i].tag));
     const struct tx_data *data = tx->data.items;
     for (size_t i = 0; i < tx->data.count; i++) {
         if (data[i].from)

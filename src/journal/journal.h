@@ -273,6 +273,10 @@ int journal_reclaim(struct journal *journal);
 /* Asks the background thread to do that soon. */
 void journal_hurry(struct journal *journal);
 
+/* On `file`: about how much the private view has copied, and the amount at which it is trimmed. */
+uint64_t journal_private_bytes(const struct journal *journal);
+void journal_limit_private(struct journal *journal, uint64_t bytes);
+
 /* Checkpoints and holds all commits back until journal_thaw. Readers go on. */
 int journal_freeze(struct journal *journal);
 void journal_thaw(struct journal *journal);

@@ -76,6 +76,7 @@ struct journal {
     /* On `file`, an estimate of the pages that the private view has copied. */
     uint64_t private_filter[PRIVATE_FILTER_BITS / 64];
     uint64_t private_pages;
+    uint64_t private_limit; /* in pages; 0 for the default */
 
     pthread_mutex_t wake_mutex;
     pthread_cond_t wake;
@@ -175,6 +176,8 @@ int checkpoint_apply(struct journal *journal, const struct cut *cut, bool recove
 /* journal_reclaim, which without `all` waits for only a first part of the pending wipes. */
 int checkpoint_reclaim(struct journal *journal, bool all);
 void checkpoint_count_private(struct journal *journal, pool_off at);
+/* The copies as a multiple of their limit, rounded down. */
+uint64_t checkpoint_private_load(const struct journal *journal);
 
 /* wipe.c */
 int wipe_admit_secrets(struct journal *journal);

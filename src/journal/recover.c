@@ -28,6 +28,8 @@ static bool scan_lane(struct journal *journal, unsigned lane, struct cut *cut)
         .skip_damage = true,
     };
     bool whole = true;
+    if (journal->pool->medium == POOL_FILE)
+        pool_fetch(journal->pool, lane_offset(journal, lane, 0), journal->lane_size);
     for (lane_next(journal, &cursor); cursor.record; lane_next(journal, &cursor)) {
         struct journal_record_info info = {
             .lane = lane, .sequence = cursor.record->sequence, .bytes = cursor.record->size};

@@ -117,6 +117,8 @@ int pool_map(struct pool *pool, uint64_t size, struct error *error)
         return error_set(error, result, "cannot map %s of pool '%s': %s; check ulimit -v",
                          SIZE_TEXT(size), private->name, strerror(-result));
     (void)madvise(pool->data + at, size - at, MADV_DONTDUMP);
+    if (private->faults_read_one_page)
+        (void)madvise(pool->data + at, size - at, MADV_RANDOM);
     __atomic_store_n(&private->mapped, size, __ATOMIC_RELAXED);
     return 0;
 }

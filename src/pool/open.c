@@ -92,6 +92,7 @@ static int open_existing(struct pool *pool, struct error *error)
     TRY(pool_map(pool, pool->size_now, error));
     if (pool->options.inspect)
         return 0;
+    pool_advise_opening(pool);
     /* A copy of a pool may have holes. */
     TRY(pool_file_allocate(pool, pool->size_now, NULL, error));
     if (pool_super_settle(pool) < 0)

@@ -189,6 +189,37 @@ struct pool_counters {
 };
 struct pool_counters pool_counters(const struct pool *pool);
 
+/* ---- Residency: which pages of a `file` pool are in memory. Not for inspection. ---- */
+
+struct pool_pager {
+    struct pool *pool;
+    int exact_fd;
+    int direct_fd; /* negative if the host has no direct I/O */
+};
+
+/* From here on a fault in either view reads one page and no more. */
+int pool_pager_open(struct pool *pool, struct pool_pager *pager) MUST_CHECK;
+void pool_pager_close(struct pool_pager *pager);
+
+/* Sets a byte to 1 or 0 for each of `count` pages. */
+void pool_resident(const struct pool *pool, pool_off at, unsigned count, uint8_t *pages);
+/* A quick look at a long range. False only if none of it is. */
+bool pool_may_be_resident(const struct pool *pool, pool_off at, uint64_t length);
+
+enum pool_reading {
+    POOL_READ_AHEAD, /* through the host's cache, which may read more */
+    POOL_READ_EXACT, /* through it, and no more */
+    POOL_READ_PAST,  /* past it, if that can be done; may fill `out` to the end of a page */
+};
+/* Copies from the `data` view without mapping it. Gives the way that it took, or -EIO. */
+int pool_read(struct pool_pager *pager, enum pool_reading how, pool_off at, void *out,
+              uint64_t length) MUST_CHECK;
+/* These two start to read or write a range, and do not wait. */
+void pool_fetch(const struct pool *pool, pool_off at, uint64_t length);
+void pool_write_behind(struct pool_pager *pager, pool_off at, uint64_t length);
+/* Writes pages back and drops them; those in the views only if `mapped`. Some may stay. */
+void pool_evict(struct pool_pager *pager, pool_off at, uint64_t length, bool mapped);
+
 /* ---- Faults ---- */
 
 void pool_log(const struct pool *pool, int priority, const char *format, ...) PRINTF_LIKE(3, 4);

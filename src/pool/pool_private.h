@@ -15,6 +15,7 @@ struct pool_private {
     bool is_device;
     bool made_here; /* by pool_create, and not yet published */
     bool map_sync;
+    bool faults_read_one_page;
     bool attached;     /* by a client */
     uint64_t identity; /* of an attached pool's file */
     uint64_t capacity; /* the size of the file or device */
@@ -54,6 +55,9 @@ void pool_unmap(struct pool *pool);
 bool pool_gather_huge_page(const struct pool *pool, uint64_t at);
 void pool_prefault_start(struct pool *pool);
 void pool_prefault_stop(struct pool *pool);
+
+/* resident.c */
+void pool_advise_opening(const struct pool *pool);
 
 /* super.c */
 int pool_super_read(struct pool *pool, struct error *error);
