@@ -1,0 +1,1 @@
+adapt_layer(cache layer_fs)

@@ -1,0 +1,1 @@
+adapt_tests(layer_cache)
