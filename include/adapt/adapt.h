@@ -394,6 +394,35 @@ typedef void adapt_path_found(void *context, size_t index, const char *path);
 int adapt_file_paths(adapt_pool *pool, const adapt_node *files, size_t count,
                      adapt_path_found *found, void *context);
 
+/* The flags of chattr(1). */
+enum adapt_file_flag {
+    ADAPT_FLAG_SECURE = 0x01,
+    ADAPT_FLAG_IMMUTABLE = 0x10,
+    ADAPT_FLAG_APPEND = 0x20,
+    ADAPT_FLAG_NODUMP = 0x40,
+    ADAPT_FLAG_NOATIME = 0x80
+};
+
+enum adapt_use {
+    ADAPT_USE_FREE,
+    ADAPT_USE_SYSTEM,   /* superblocks, the journal and the allocator's map */
+    ADAPT_USE_CONTENTS, /* of a file */
+    ADAPT_USE_NODE,     /* an extended attribute, a link's target, or an application's node */
+    ADAPT_USE_METADATA,
+    ADAPT_USE_WIPING /* given up by a file with ADAPT_FLAG_SECURE, and not yet overwritten */
+};
+
+typedef struct adapt_owner_info {
+    adapt_node owner; /* a file or another s-node, for adapt_file_paths; all zeros if none */
+    uint64_t inode;   /* of a file, and otherwise 0; likewise the flags */
+    uint32_t flags;   /* enum adapt_file_flag */
+    uint32_t use;     /* enum adapt_use */
+    uint64_t reserved[4];
+} adapt_owner_info;
+
+/* What a byte of the pool belongs to. For root, and the user who mounted or opened the pool. */
+int adapt_offset_owner(adapt_pool *pool, uint64_t offset, adapt_owner_info *info);
+
 /* Adding needs `w` on the source and `r` on the target. Removing needs `w` on either. */
 int adapt_tag_add(adapt_txn *txn, adapt_node source, adapt_type type, adapt_node target);
 int adapt_tag_remove(adapt_txn *txn, adapt_node source, adapt_type type, adapt_node target);

@@ -74,6 +74,17 @@ int adapt_file_find(adapt_pool *pool, const char *path, adapt_node *file)
     return result;
 }
 
+int adapt_offset_owner(adapt_pool *pool, uint64_t offset, adapt_owner_info *info)
+{
+    union answer answer;
+    if (!info)
+        return ADAPT_INVALID;
+    TRY(pool_call(pool, OP_OFFSET_OWNER,
+                  &(struct call){.request.number = offset, .answer = &answer}));
+    *info = answer.owner_info;
+    return 0;
+}
+
 struct own_mount {
     const struct remote *remote;
     char *root;

@@ -84,6 +84,7 @@ static const struct {
     [OP_COLLECT] = {op_collect, OUTSIDE_CHANGES},
     [OP_FILE_FIND] = {op_file_find, OUTSIDE},
     [OP_FILE_PATHS] = {op_file_paths, OUTSIDE},
+    [OP_OFFSET_OWNER] = {op_offset_owner, OUTSIDE},
     [OP_NEST] = {op_nest, READS},
     [OP_COMMIT] = {op_commit, STEERS},
     [OP_ABORT] = {op_abort, STEERS},

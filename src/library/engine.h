@@ -66,7 +66,7 @@ int engine_call(struct engine_session *session, enum operation operation, struct
 typedef int operation_fn(struct engine_session *session, struct call *call);
 
 operation_fn op_begin, op_nest, op_commit, op_abort, op_again, op_fail, op_validate;
-operation_fn op_sync, op_pool_stat, op_collect, op_file_find, op_file_paths;
+operation_fn op_sync, op_pool_stat, op_collect, op_file_find, op_file_paths, op_offset_owner;
 operation_fn op_snode_create, op_snode_stat, op_snode_chmod, op_snode_chown, op_snode_delete,
     op_snode_discard, op_snode_next;
 operation_fn op_root_get, op_root_create, op_root_delete, op_root_list;

@@ -48,6 +48,7 @@ enum operation {
     OP_EDGE_LIST,
     OP_TAG_ADD,
     OP_TAG_REMOVE,
+    OP_OFFSET_OWNER,
     OPERATIONS
 };
 
@@ -68,6 +69,7 @@ union answer {
     adapt_node_info node_info;
     adapt_snode_info snode_info;
     adapt_pool_info pool_info;
+    adapt_owner_info owner_info;
     int64_t number;
 };
 static_assert(sizeof(union answer) == 64, "answers travel between processes");

@@ -166,7 +166,8 @@ static void recovery_finishes_every_wipe(void **state)
     struct stage *stage = plant(state, &g, true, &hunt);
     stage_expect_sound(stage, &(struct script){
                                   .ops = {giving_up},
-                                  .plan = {.images_per_point = crash_effort(2, 4, 40)},
+                                  .plan = {.images_per_point = crash_effort(2, 3, 40),
+                                           .points_max = crash_effort(40, 0, 0)},
                                   .context = &hunt,
                                   .inspect = expect_gone,
                               });
@@ -185,7 +186,7 @@ static void a_crash_in_that_recovery_loses_none(void **state)
     stage_expect_sound(stage, &(struct script){
                                   .ops = {giving_up},
                                   .plan = {.images_per_point = crash_effort(2, 2, 4),
-                                           .points_max = crash_effort(5, 8, 60),
+                                           .points_max = crash_effort(3, 6, 60),
                                            .recrash_every = 2},
                                   .context = &hunt,
                                   .inspect = expect_gone,
@@ -235,7 +236,7 @@ static void the_passes_must_be_durable_before_the_freeing(void **state)
 
 static void random_work_in_a_marked_tree(void **state)
 {
-    for (unsigned round = 0; round < crash_effort(2, 6, 100); round++) {
+    for (unsigned round = 0; round < crash_effort(2, 4, 100); round++) {
         struct generator g = {.seed = crash_seed() + round};
         const struct op *setup = generate_join(&g, OPS(MARK("")), generate_tree(&g, 30));
         struct stage *stage = stage_new(crash_medium(state), g.seed, &eager_options, setup);

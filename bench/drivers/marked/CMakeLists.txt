@@ -1,0 +1,1 @@
+adapt_driver(marked)
