@@ -32,7 +32,11 @@ struct daemon {
     struct control_address address;   /* of `control`, and kept after it has stopped */
     void *services[CONTROL_SERVICES]; /* the contexts of those that have started */
     struct inode_guard guard;
-    unsigned mendings; /* atomic: the threads of stale_append.c */
+    /* Of appends.c, and atomic: its threads, and by inode the appends that spoil the cache. */
+    unsigned mendings;
+    struct append_turns {
+        uint64_t begun, ended;
+    } append_turns[64];
 };
 
 void daemon_log(const struct daemon *daemon, int priority, const char *format, ...)

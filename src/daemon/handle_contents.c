@@ -112,10 +112,9 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
 
     if (file->writepage && daemon->options.cache == CACHE_BACK)
         flags |= FS_WRITE_KEEP_TIMES;
-    uint64_t place = append_offset(daemon, inode, file, (uint64_t)offset);
-    ssize_t count = fs_write(daemon->fs, &caller, inode, place, bytes, size, flags);
-    if (count > 0 && place != (uint64_t)offset)
-        stale_append_mend(req, inode, (uint64_t)offset, size, place + (uint64_t)count);
+    struct append append = append_begin(req, inode, file, (uint64_t)offset);
+    ssize_t count = fs_write(daemon->fs, &caller, inode, append.offset, bytes, size, flags);
+    append_end(req, &append, count);
     /* The kernel would go on showing what it could not store in an immutable file. */
     if (count == -EPERM && file->writepage)
         daemon_drop_pages_later(daemon, inode);

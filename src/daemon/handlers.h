@@ -53,18 +53,26 @@ struct errand {
 /* Has the notifier thread run a copy of the errand. After a failure it never runs. */
 int notifier_send(struct daemon *daemon, const struct errand *errand);
 
-/* ---- service_direct.c and stale_append.c ---- */
+/* ---- service_direct.c and appends.c ---- */
 
 struct direct *daemon_direct(struct daemon *daemon);
-/* Tells the kernel that a file is at least this long, and drops its attributes. Never waits. */
-void daemon_announce_size(void *daemon, snode_id inode, uint64_t size);
-/* Where a write belongs that the kernel sent for `offset`. */
-uint64_t append_offset(struct daemon *daemon, snode_id inode, const struct fuse_file_info *file,
-                       uint64_t offset);
-/* Before the reply to a write that belonged elsewhere, and has left the file with this size. */
-void stale_append_mend(fuse_req_t req, snode_id inode, uint64_t offset, uint64_t length,
-                       uint64_t size);
-void stale_appends_await(struct daemon *daemon);
+/* Has the notifier thread raise the kernel's size of a file to the true one. */
+void daemon_announce_size_later(void *daemon, snode_id inode);
+
+struct append {
+    snode_id inode;
+    uint64_t asked;  /* the offset that the kernel sent */
+    uint64_t offset; /* where the write belongs */
+    bool spoils_cache;
+};
+
+/* Surround every write, and end before its reply. Any but an append is left as it is. */
+struct append append_begin(fuse_req_t req, snode_id inode, const struct fuse_file_info *file,
+                           uint64_t offset);
+void append_end(fuse_req_t req, const struct append *append, ssize_t count);
+/* Waits, for a bounded time, until the kernel may be told a size that was read before this call. */
+void appends_await(struct daemon *daemon, snode_id inode);
+void appends_stop(struct daemon *daemon);
 
 /* ---- handle_names.c ---- */
 

@@ -1,15 +1,19 @@
 /* Direct access: admits clients, passes their requests on, and keeps the kernel out of their way.
  */
 #include <fcntl.h>
+#include <linux/fuse.h>
 #include <stdlib.h>
 #include <sys/mount.h>
+#include <sys/uio.h>
 
 #include "direct.h"
 #include "handlers.h"
+#include "visitors.h"
 
 struct direct_service {
     struct daemon *daemon;
     struct direct *direct;
+    struct visitors visitors;
 };
 
 struct direct *daemon_direct(struct daemon *daemon)
@@ -25,13 +29,50 @@ static int drop_pages(void *context, snode_id inode, uint64_t offset, uint64_t l
     return daemon_drop_pages(context, inode, offset, length);
 }
 
-void daemon_announce_size(void *context, snode_id inode, uint64_t size)
+static void drop_attributes(void *context, snode_id inode)
 {
-    struct daemon *daemon = context;
-    /* Storing no bytes at the end raises the kernel's size, which nothing else does unasked. */
-    struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
-    (void)fuse_lowlevel_notify_store(daemon->session, inode.v, (off_t)size, &nothing, 0);
-    (void)daemon_drop_attributes(daemon, inode);
+    (void)daemon_drop_attributes(context, inode);
+}
+
+/*
+ * Only storing to its cache raises the kernel's size unasked, and it does so before it copies. The
+ * byte to store is at no address, so the copy fails and the cache stays as it was.
+ */
+static void announce_size(struct daemon *daemon, snode_id inode)
+{
+    struct fs_attr attr;
+    if (fs_getattr(daemon->fs, inode, &attr) < 0 || !S_ISREG(attr.mode) || attr.size == 0)
+        return;
+    appends_await(daemon, inode);
+    struct fuse_notify_store_out store = {.nodeid = inode.v, .offset = attr.size - 1, .size = 1};
+    struct fuse_out_header header = {.len = sizeof(header) + sizeof(store) + store.size,
+                                     .error = FUSE_NOTIFY_STORE};
+    struct iovec parts[] = {{&header, sizeof(header)}, {&store, sizeof(store)}, {NULL, store.size}};
+    (void)!writev(fuse_session_fd(daemon->session), parts, COUNT_OF(parts));
+}
+
+static void run_announcement(struct daemon *daemon, const struct errand *errand)
+{
+    announce_size(daemon, errand->inode);
+}
+
+/* If this fails, the next request for the attributes makes up for it. */
+void daemon_announce_size_later(void *daemon, snode_id inode)
+{
+    (void)notifier_send(daemon, &(struct errand){.run = run_announcement, .inode = inode});
+}
+
+static struct request *current_request(const struct direct_service *service)
+{
+    return pthread_getspecific(service->daemon->request_key);
+}
+
+static void note_visitor(struct direct_service *service, snode_id inode)
+{
+    const struct fuse_in_header *header = current_request(service)->bytes;
+    const struct fuse_write_in *write = (const void *)(header + 1);
+    if (header->opcode == FUSE_READ || (header->opcode == FUSE_WRITE && write->flags & O_APPEND))
+        visitors_note(&service->visitors, inode, (pid_t)header->pid);
 }
 
 static enum direct_use use_of(enum inode_use use)
@@ -41,19 +82,35 @@ static enum direct_use use_of(enum inode_use use)
     return use == USE_READ ? DIRECT_USE_READ : DIRECT_USE_WRITE;
 }
 
-static int enter(void *direct, snode_id inode, enum inode_use use)
+static int enter(void *context, snode_id inode, enum inode_use use)
 {
-    return direct_enter(direct, inode, use_of(use));
+    struct direct_service *service = context;
+    note_visitor(service, inode);
+    return direct_enter(service->direct, inode, use_of(use));
 }
 
-static void leave(void *direct, snode_id inode, enum inode_use use)
+static void leave(void *context, snode_id inode, enum inode_use use)
 {
-    direct_leave(direct, inode, use_of(use));
+    const struct direct_service *service = context;
+    direct_leave(service->direct, inode, use_of(use));
 }
 
-static bool is_volatile(void *direct, snode_id inode)
+/*
+ * The kernel ignores the size in a reply that any other news of the file has overtaken, and then
+ * ends a read at the size that it had. So a size that a client may have raised is announced first.
+ */
+static bool is_volatile(void *context, snode_id inode)
 {
-    return direct_is_leased(direct, inode);
+    const struct direct_service *service = context;
+    struct request *request = current_request(service);
+    const struct fuse_in_header *header = request ? request->bytes : NULL;
+    bool leased = direct_is_leased(service->direct, inode);
+    appends_await(service->daemon, inode);
+    if (header && header->opcode == FUSE_GETATTR &&
+        (leased || direct_grew_lately(service->direct, inode)) &&
+        worker_will_block(request->worker))
+        announce_size(service->daemon, inode);
+    return leased;
 }
 
 /* ---- Clients ---- */
@@ -114,10 +171,16 @@ static int greet(const struct direct_service *service, struct control_session *s
     return control_write(session, &welcome, sizeof(welcome));
 }
 
-static int pass_on(struct control_session *session, const struct direct_request *request)
+static int pass_on(const struct direct_service *service, struct control_session *session,
+                   const struct direct_request *request)
 {
     struct direct_reply reply;
     TRY(direct_call(*control_state(session), request, &reply));
+    struct fs_attr file;
+    if (request->operation == DIRECT_TAKE_WRITE)
+        reply.fixed_size =
+            fs_getattr(service->daemon->fs, SNODE(request->inode), &file) < 0 ||
+            visitors_include_others(&service->visitors, &file, control_peer(session)->pid);
     return control_write(session, &reply, direct_reply_size(&reply));
 }
 
@@ -145,7 +208,7 @@ static int call(void *context, struct control_session *session, struct control_r
         return error_set(error, -EACCES, "direct access begins with showing the open pool");
     if (request->length == sizeof(struct direct_request)) {
         if (request->operation == DIRECT_SERVICE_CALL)
-            return pass_on(session, request->bytes);
+            return pass_on(context, session, request->bytes);
         if (request->operation == DIRECT_SERVICE_READ)
             return read_for(session, request->bytes);
     }
@@ -165,15 +228,17 @@ static int start(struct daemon *daemon, void **context, struct error *error)
     struct direct_service *service = calloc(1, sizeof(*service));
     if (!service)
         return error_set(error, -ENOMEM, "not enough memory to start the daemon");
-    struct direct_host host = {
-        .context = daemon, .drop_pages = drop_pages, .announce_size = daemon_announce_size};
+    struct direct_host host = {.context = daemon,
+                               .drop_pages = drop_pages,
+                               .drop_attributes = drop_attributes,
+                               .announce_size = daemon_announce_size_later};
     int result = direct_open(daemon->fs, &host, &service->direct, error);
     if (result < 0) {
         free(service);
         return result;
     }
     service->daemon = daemon;
-    daemon_set_guard(daemon, &(struct inode_guard){service->direct, enter, leave, is_volatile});
+    daemon_set_guard(daemon, &(struct inode_guard){service, enter, leave, is_volatile});
     *context = service;
     return 0;
 }
@@ -181,7 +246,7 @@ static int start(struct daemon *daemon, void **context, struct error *error)
 static void stop(void *context)
 {
     struct direct_service *service = context;
-    stale_appends_await(service->daemon);
+    appends_stop(service->daemon);
     direct_tend(service->direct);
     direct_close(service->direct);
     free(service);

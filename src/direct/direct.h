@@ -71,7 +71,8 @@ struct direct_reply {
     uint64_t file_pages;
     uint64_t place; /* a read lease's index on the board, or a write lease's log */
     uint64_t salt;
-    uint64_t end; /* the extents describe all pages before this one */
+    uint64_t fixed_size; /* nonzero: under this write lease the file must not grow */
+    uint64_t end;        /* the extents describe all pages before this one */
     uint64_t extent_count;
     struct direct_extent extents[DIRECT_EXTENTS_MAX];
 };
@@ -126,8 +127,10 @@ struct direct_host {
     void *context;
     /* With the attributes. May wait for the kernel's requests; a length of 0 reaches the end. */
     int (*drop_pages)(void *context, snode_id inode, uint64_t offset, uint64_t length);
-    /* Makes the kernel forget the attributes and know that the file is this long. Never waits. */
-    void (*announce_size)(void *context, snode_id inode, uint64_t size);
+    /* Also voids the replies on their way that show the attributes. Never waits. */
+    void (*drop_attributes)(void *context, snode_id inode);
+    /* Raises the kernel's size of the file to the true one, soon. Never waits. */
+    void (*announce_size)(void *context, snode_id inode);
     /* For tests, in place of the locks on the pool's file. */
     bool (*client_lives)(void *context, uint64_t client);
 };
@@ -157,13 +160,8 @@ int direct_enter(struct direct *direct, snode_id inode, enum direct_use use) MUS
 void direct_leave(struct direct *direct, snode_id inode, enum direct_use use);
 /* Whether the file's size and times may change without the owner. */
 bool direct_is_leased(struct direct *direct, snode_id inode);
-
-/* What the kernel may have wrong about a file that an append arrives for. */
-struct direct_doubt {
-    bool size;  /* a client may have grown it since the kernel chose the offset */
-    bool pages; /* the kernel may have read pages since it last dropped them all */
-};
-struct direct_doubt direct_doubt(struct direct *direct, snode_id inode);
+/* Whether a lease that has ended may have grown the file past the size that the kernel knows. */
+bool direct_grew_lately(struct direct *direct, snode_id inode);
 
 /* `client` names the lock that the client holds while it has the pool mapped. */
 int direct_session_begin(struct direct *direct, uint64_t client,
@@ -226,6 +224,7 @@ struct direct_file {
     const uint64_t *read_word;
     struct lease_log *log;
     uint64_t salt;
+    bool fixed_size;
     uint64_t gate; /* as this client last left it */
     uint64_t size;
     uint64_t pages;

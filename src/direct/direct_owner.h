@@ -41,8 +41,7 @@ struct stripe {
     /* All atomic. */
     unsigned claims;     /* the leases, and callers who need others to take the mutex */
     unsigned users;      /* between direct_enter and direct_leave */
-    bool read_seen;      /* since a write lease was last granted */
-    uint64_t written_at; /* when a write lease last ended */
+    uint64_t written_at; /* when a write lease that may have grown its file last ended */
 };
 
 struct direct {

@@ -72,6 +72,7 @@ static int lease_to_write(struct direct_file *file, int (*drain)(void *context),
     TRY(file_call(file, DIRECT_TAKE_WRITE, 0, 0));
     file->log = (struct lease_log *)(file->port->pool->data + file->reply.place);
     file->salt = file->reply.salt;
+    file->fixed_size = file->reply.fixed_size;
     file->gate = 0;
     file->spare_base = file->spare_next = file->spare_end = SLOT_SPARE;
     return 0;

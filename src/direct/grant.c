@@ -126,7 +126,6 @@ static int take_write(struct call *call)
 {
     struct lease *lease = call->lease;
     TRY(check_file(call, true));
-    __atomic_store_n(&call->stripe->read_seen, false, __ATOMIC_RELAXED);
     TRY(drop_pages(call, 0, 0));
     if (lease->stage != STAGE_ASKED)
         return -EAGAIN;

@@ -50,21 +50,24 @@ static void lease_remove(struct direct *direct, struct lease *lease)
     free(lease);
 }
 
-/* This also voids the replies on their way that show the file as it was before the last fold. */
 static void announce_size(struct direct *direct, snode_id file)
 {
-    struct data_info info;
-    if (direct->host.announce_size &&
-        TX_READ(journal_of(direct), tx, data_stat(direct->fs->data, tx, file, &info)) == 0)
-        direct->host.announce_size(direct->host.context, file, info.size);
+    if (direct->host.announce_size)
+        direct->host.announce_size(direct->host.context, file);
 }
 
 static int end_write_lease(struct direct *direct, struct lease *lease, bool quiet)
 {
     lease->stage = STAGE_REVOKED;
     TRY(lease_close(direct, lease, quiet));
-    __atomic_store_n(&stripe_of(direct, lease->file)->written_at, monotonic_ns(), __ATOMIC_SEQ_CST);
-    announce_size(direct, lease->file);
+    /* A later owner's kernel has never known another size, and patches change none. */
+    if (!lease->recovered && lease->folded_gate >> GATE_RECORD_SHIFT) {
+        __atomic_store_n(&stripe_of(direct, lease->file)->written_at, monotonic_ns(),
+                         __ATOMIC_SEQ_CST);
+        announce_size(direct, lease->file);
+    }
+    if (direct->host.drop_attributes)
+        direct->host.drop_attributes(direct->host.context, lease->file);
     return 0;
 }
 
@@ -153,8 +156,6 @@ int direct_enter(struct direct *direct, snode_id inode, enum direct_use use)
             __atomic_fetch_add(&stripe->users, counted, __ATOMIC_SEQ_CST);
         pthread_mutex_unlock(&stripe->mutex);
     }
-    if (use == DIRECT_USE_READ)
-        __atomic_store_n(&stripe->read_seen, true, __ATOMIC_RELAXED);
     return result;
 }
 
@@ -178,14 +179,11 @@ bool direct_is_leased(struct direct *direct, snode_id inode)
     return leased;
 }
 
-struct direct_doubt direct_doubt(struct direct *direct, snode_id inode)
+bool direct_grew_lately(struct direct *direct, snode_id inode)
 {
     struct stripe *stripe = stripe_of(direct, inode);
     uint64_t written_at = __atomic_load_n(&stripe->written_at, __ATOMIC_SEQ_CST);
-    return (struct direct_doubt){
-        .size = written_at && monotonic_ns() - written_at < DOUBT_NS,
-        .pages = __atomic_load_n(&stripe->read_seen, __ATOMIC_RELAXED),
-    };
+    return written_at && monotonic_ns() - written_at < DOUBT_NS;
 }
 
 /* ---- Looking after leases ---- */

@@ -341,6 +341,8 @@ static int write_locked(struct direct_file *file, uint64_t *offset, const struct
     if (write.offset > DATA_SIZE_MAX - length)
         return -EFBIG;
     write.end = write.offset + length;
+    if (length && file->fixed_size && write.end > file->size)
+        return -EAGAIN;
     if (length) {
         uint64_t page = write.offset / POOL_PAGE, end = divide_up(write.end, POOL_PAGE);
         TRY(file_learn(file, page, end));

@@ -112,6 +112,25 @@ void mount_tidy(struct mount *mount)
     mount->device = 0;
 }
 
+void mounts_leave(void)
+{
+    int saved_errno;
+    if (!shim.engine || !shim_owns_process())
+        return;
+    descriptors_forget(0, UINT_MAX);
+    if (!shim_enter(&saved_errno))
+        return;
+    int cancel_state = shim_lock();
+    for (unsigned i = 0; i < MOUNTS_MAX; i++) {
+        struct mount *mount = &shim.process->mounts[i];
+        if (mount->client)
+            STORE(mount->client->broken, true);
+        mount_tidy(mount);
+    }
+    shim_unlock(cancel_state);
+    shim_leave(saved_errno);
+}
+
 /* Or the daemon would not hear of the parent's death while the child lives. */
 void mounts_close_in_child(void)
 {

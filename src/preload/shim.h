@@ -177,6 +177,8 @@ struct mount *mount_find(dev_t device, int fd, const char *path);
 enum route mount_connect(struct mount *mount, int fd);
 /* Ends a client that is of no more use, once no file needs it. */
 void mount_tidy(struct mount *mount);
+/* These two need no mutex. The first ends every session, and unmaps the pools. */
+void mounts_leave(void);
 void mounts_close_in_child(void);
 
 /* ---- descriptors.c ---- */

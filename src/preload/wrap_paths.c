@@ -168,6 +168,17 @@ ALIAS(eaccess, euidaccess);
         return result;                                                                             \
     }
 
+/* A process that gives up its user must not keep that user's way into the pool. */
+#define THEN_LEAVE(name, parameters, arguments)                                                    \
+    EXPORT int name parameters                                                                     \
+    {                                                                                              \
+        int result = NEXT(name) arguments;                                                         \
+        if (result == 0)                                                                           \
+            mounts_leave();                                                                        \
+        paths_recheck();                                                                           \
+        return result;                                                                             \
+    }
+
 #define IN_DOUBT(doubt, type, name, parameters, arguments)                                         \
     EXPORT type name parameters                                                                    \
     {                                                                                              \
@@ -179,10 +190,10 @@ ALIAS(eaccess, euidaccess);
 /* clang-format off */
 THEN_RECHECK(chdir, (const char *path), (path))
 THEN_RECHECK(fchdir, (int fd), (fd))
-THEN_RECHECK(setuid, (uid_t uid), (uid))
 THEN_RECHECK(seteuid, (uid_t uid), (uid))
-THEN_RECHECK(setreuid, (uid_t ruid, uid_t euid), (ruid, euid))
-THEN_RECHECK(setresuid, (uid_t ruid, uid_t euid, uid_t suid), (ruid, euid, suid))
+THEN_LEAVE(setuid, (uid_t uid), (uid))
+THEN_LEAVE(setreuid, (uid_t ruid, uid_t euid), (ruid, euid))
+THEN_LEAVE(setresuid, (uid_t ruid, uid_t euid, uid_t suid), (ruid, euid, suid))
 
 IN_DOUBT(paths_in_doubt, int, setfsuid, (uid_t uid), (uid))
 IN_DOUBT(paths_in_doubt, int, chroot, (const char *path), (path))
