@@ -5,7 +5,7 @@ project(adapt_examples C)
 
 find_package(adapt 0.1 REQUIRED)
 
-foreach(example linked_list key_value tagged_file)
+foreach(example linked_list key_value tagged_file join)
   add_executable(${example} ${example}.c)
   target_link_libraries(${example} PRIVATE adapt::adapt)
 endforeach()
