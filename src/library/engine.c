@@ -8,12 +8,10 @@ static int finish_all(struct engine *engine)
 {
     struct vec ids = {0};
     int result = todo_gather(engine->graph, TODO_COLLECT | TODO_DISCARD, &ids);
-    engine_commit_begins(engine);
     for (size_t i = 0; i < ids.count; i++) {
         int finished = graph_finish(engine->graph, ((snode_id *)ids.items)[i], &engine->stopping);
         result = result < 0 ? result : finished;
     }
-    engine_commit_ends(engine);
     vec_free(&ids);
     return result;
 }
@@ -210,11 +208,8 @@ int op_collect(struct engine_session *session, struct call *call)
     int result = finish_all(engine);
     for (adapt_node handle = {0}; result == 0 || result == ADAPT_DENIED;) {
         result = next_writable(session, &handle);
-        if (result == 0) {
-            engine_commit_begins(engine);
+        if (result == 0)
             result = graph_sweep(engine->graph, handle_snode(handle), &found);
-            engine_commit_ends(engine);
-        }
     }
     call->answer->number = (int64_t)found;
     return result == ADAPT_NOT_FOUND ? 0 : result;

@@ -15,10 +15,6 @@ struct engine {
     bool stopping;        /* atomic */
     bool has_finisher;
     unsigned long finisher;
-
-    /* Atomic. While no commit begins, a transaction that was valid stays so. */
-    uint64_t commits_begun __attribute__((aligned(64)));
-    uint64_t commits_ended;
 };
 
 /* Who makes the calls. */
@@ -41,9 +37,6 @@ struct engine_session {
     int failure;
     bool grew; /* it took space, so it must leave the reserve alone */
     bool defined_type;
-    bool saw_files; /* the file system changes those without counting its commits */
-    unsigned calls;
-    uint64_t valid_at; /* commits_begun, plus one, when it was last known to be valid */
     struct {
         snode_id snode;
         uint32_t generation;
@@ -78,17 +71,6 @@ operation_fn op_edge_create, op_edge_set, op_edge_delete, op_edge_follow, op_edg
 
 /* Validates the transaction, and fails it if `result` says so. Returns the public result. */
 int engine_settle(struct engine_session *session, int result);
-
-/* Brackets every commit that may change what applications see. */
-static inline void engine_commit_begins(struct engine *engine)
-{
-    __atomic_fetch_add(&engine->commits_begun, 1, __ATOMIC_SEQ_CST);
-}
-
-static inline void engine_commit_ends(struct engine *engine)
-{
-    __atomic_fetch_add(&engine->commits_ended, 1, __ATOMIC_RELEASE);
-}
 
 /* Room for the call's output. */
 int call_output(struct call *call, size_t size, void **room) MUST_CHECK;
