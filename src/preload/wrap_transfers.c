@@ -30,9 +30,9 @@ static ssize_t pass_on_vectored(const struct transfer *transfer)
                                                              transfer->count, transfer->offset);
 }
 
-static ssize_t plain(int fd, bool writes, const void *bytes, size_t size, off_t offset)
+static ssize_t plain(int fd, bool writes, void *bytes, size_t size, off_t offset)
 {
-    struct iovec piece = {(void *)bytes, size};
+    struct iovec piece = {bytes, size};
     return transfer_run(&(struct transfer){fd, writes, true, &piece, 1, offset, pass_on_plain});
 }
 
@@ -49,7 +49,7 @@ EXPORT ssize_t read(int fd, void *buf, size_t nbytes)
 
 EXPORT ssize_t write(int fd, const void *buf, size_t n)
 {
-    return plain(fd, true, buf, n, AT_POSITION);
+    return plain(fd, true, (void *)buf, n, AT_POSITION);
 }
 
 EXPORT ssize_t pread(int fd, void *buf, size_t nbytes, off_t offset)
@@ -60,7 +60,7 @@ EXPORT ssize_t pread(int fd, void *buf, size_t nbytes, off_t offset)
 
 EXPORT ssize_t pwrite(int fd, const void *buf, size_t n, off_t offset)
 {
-    return offset < 0 ? NEXT(pwrite)(fd, buf, n, offset) : plain(fd, true, buf, n, offset);
+    return offset < 0 ? NEXT(pwrite)(fd, buf, n, offset) : plain(fd, true, (void *)buf, n, offset);
 }
 
 EXPORT ssize_t readv(int fd, const struct iovec *iovec, int count)
