@@ -52,11 +52,11 @@ def make_awkward_tree(top):
         os.setxattr(folder, b"user." + name[:200], name)
 
 
-def make_varied_tree(top):
+def make_varied_tree(top, filling=os.urandom):
     (top / "docs/deep").mkdir(parents=True)
     (top / "docs/empty").touch()
     (top / "docs/small").write_bytes(b"small")
-    (top / "docs/deep/large").write_bytes(os.urandom(3 * MIB + 17))
+    (top / "docs/deep/large").write_bytes(filling(3 * MIB + 17))
     os.link(top / "docs/deep/large", top / "again")
     os.symlink("docs/" + "long" * 100, top / "link")
     os.mkfifo(top / "fifo")

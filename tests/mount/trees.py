@@ -5,14 +5,18 @@ import os
 import stat
 
 
-def describe(path, info):
+def all_bytes(path):
+    with open(path, "rb") as file:
+        return os.fstat(file.fileno()).st_size, hashlib.sha1(file.read()).hexdigest()
+
+
+def describe(path, info, contents=all_bytes):
     facts = {"mode": oct(info.st_mode), "owner": (info.st_uid, info.st_gid),
              "mtime": info.st_mtime_ns, "device": info.st_rdev,
              "xattrs": {name: os.getxattr(path, name, follow_symlinks=False)
                         for name in os.listxattr(path, follow_symlinks=False)}}
     if stat.S_ISREG(info.st_mode):
-        with open(path, "rb") as file:
-            facts["content"] = info.st_size, hashlib.sha1(file.read()).hexdigest()
+        facts["content"] = contents(path)
     elif stat.S_ISLNK(info.st_mode):
         facts["content"] = os.readlink(path)
     return facts
