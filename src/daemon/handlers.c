@@ -12,8 +12,8 @@
  *  - the lock operations, which the kernel serves by itself for a file system that is local.
  */
 #define ALWAYS_WANTED                                                                              \
-    (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_DONT_MASK |     \
-     FUSE_CAP_POSIX_ACL | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_CACHE_SYMLINKS |    \
+    (FUSE_CAP_ASYNC_READ | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_DONT_MASK | FUSE_CAP_POSIX_ACL |     \
+     FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS | FUSE_CAP_CACHE_SYMLINKS |                         \
      FUSE_CAP_EXPLICIT_INVAL_DATA)
 
 static void handle_init(void *context, struct fuse_conn_info *connection)
@@ -23,6 +23,9 @@ static void handle_init(void *context, struct fuse_conn_info *connection)
 
     if (daemon->options.cache == CACHE_BACK)
         wanted |= FUSE_CAP_WRITEBACK_CACHE;
+    /* The kernel keeps pages that were read while an asynchronous direct write was under way. */
+    if (daemon->options.cache == CACHE_NONE)
+        wanted |= FUSE_CAP_ASYNC_DIO;
     connection->want = connection->capable & wanted;
     connection->max_write = REQUEST_DATA_MAX;
     connection->max_background = BACKGROUND_REQUESTS;

@@ -15,6 +15,8 @@
 #define OPCODE_TMPFILE 51
 #define OPCODE_STATX 52
 #define INIT2_DIRECT_IO_ALLOW_MMAP (1U << (36 - 32))
+/* These have the values of chattr's flags. Linux 6.18 does not pass them on yet. */
+#define STATX_FLAGS (STATX_ATTR_IMMUTABLE | STATX_ATTR_APPEND | STATX_ATTR_NODUMP)
 
 /* The kernel's fuse_statx_out, whose fuse_statx has the layout of statx(2)'s structure. */
 struct statx_reply {
@@ -120,6 +122,8 @@ void shim_reply_statx(fuse_req_t req, const struct fs_attr *attr, double timeout
         .valid_seconds = (uint64_t)timeout,
         .status = {.stx_mask = STATX_BASIC_STATS | STATX_BTIME,
                    .stx_blksize = (uint32_t)basic.st_blksize,
+                   .stx_attributes = attr->flags & STATX_FLAGS,
+                   .stx_attributes_mask = STATX_FLAGS,
                    .stx_nlink = attr->links,
                    .stx_uid = attr->uid,
                    .stx_gid = attr->gid,

@@ -1,14 +1,17 @@
 """What each cache mode promises, and that all ways to a file's bytes agree in each."""
 
 import contextlib
+import ctypes
 import mmap
 import os
 import random
 import shutil
+import struct
+import subprocess
 
 import pytest
 
-from support import KIB, MIB, PYTHON, noise, opened, run
+from support import KIB, MIB, PYTHON, libc, noise, opened, run
 
 pytestmark = pytest.mark.sanitize
 
@@ -100,6 +103,37 @@ def test_every_way_to_the_bytes_agrees_with_a_model(mount, medium, cache):
                 assert os.preadv(direct, [block], start) == len(block) and block[:] == expected, way
     mount.remount()
     assert (mount / "file").read_bytes() == model
+
+
+def write_asynchronously(context, fd, block):
+    """One write through the kernel's AIO, whose system calls have these numbers on x86-64."""
+    io_getevents, io_submit, pwrite = 208, 209, 1
+    address = ctypes.addressof(ctypes.c_char.from_buffer(block))
+    request = ctypes.create_string_buffer(
+        struct.pack("16xH2xIQQ24x", pwrite, fd, address, len(block))
+    )
+    event, one = (ctypes.c_int64 * 4)(), ctypes.c_long(1)
+    libc("syscall", io_submit, context, one, (ctypes.c_void_p * 1)(ctypes.addressof(request)))
+    libc("syscall", io_getevents, context, one, one, event, None)
+    assert event[2] == len(block)
+
+
+def test_no_stale_page_outlives_an_asynchronous_direct_write(mount, cache, spawn):
+    io_setup, io_destroy = 206, 207
+    block, context = mmap.mmap(-1, 4 * MIB), ctypes.c_ulong()
+    (mount / "file").write_bytes(block)
+    # It reads the end, which the write reaches last.
+    reader = (
+        "import os\nfd = os.open('file', 0)\nprint(flush=True)\nwhile 1: os.pread(fd, 1, 4000000)"
+    )
+    spawn(*PYTHON, reader, cwd=mount, stdout=subprocess.PIPE).stdout.readline()
+    libc("syscall", io_setup, 1, ctypes.byref(context))
+    with opened(mount / "file") as fd, opened(mount / "file", os.O_RDWR | os.O_DIRECT) as direct:
+        for version in range(1, 40):
+            block[4_000_000] = version
+            write_asynchronously(context, direct, block)
+            assert os.pread(fd, 1, 4_000_000)[0] == version
+    libc("syscall", io_destroy, context)
 
 
 def test_programs_run_from_the_mount(mount, cache):
