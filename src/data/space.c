@@ -6,6 +6,18 @@
 /* Bounds the allocator's work in one step of freeing: 256 MiB. */
 #define STEP_PAGES ((uint64_t)1 << 16)
 
+/* Whether `page` starts a hole that ends within its 2 MiB. A chunk for each would use them all up.
+ */
+static int plugs_a_gap(struct file *file, uint64_t page, uint64_t pages)
+{
+    struct data_run run;
+    uint64_t end = round_up(page + 1, CHUNK_PAGES);
+    if ((page + pages) * POOL_PAGE >= file->map.size)
+        return false;
+    TRY(map_find(file, page, end, &run));
+    return run.state == DATA_HOLE && run_end(&run) < end;
+}
+
 /*
  * The place that keeps `page` in line with its neighbours: after the page before it, or else at its
  * distance from the first run of the same 2 MiB, so that a file filled in any order ends up whole.
@@ -19,7 +31,9 @@ static int choose_goal(struct file *file, uint64_t page, struct extent_wish *wis
         TRY(map_find(file, page - 1, page, &run));
         if (run.state != DATA_HOLE) {
             wish->goal = off_add(run.at, POOL_PAGE);
-            wish->large |= file->map.pages >= LARGE_PAGES;
+            int plugs = plugs_a_gap(file, page, wish->pages);
+            TRY(plugs);
+            wish->large |= file->map.pages >= LARGE_PAGES && !plugs;
             return 0;
         }
     }
