@@ -9,9 +9,14 @@ target_include_directories(adapt-run-shim PRIVATE
 target_compile_options(adapt-run-shim PRIVATE -U_FILE_OFFSET_BITS -U_FORTIFY_SOURCE)
 
 add_library(adapt-run-engine MODULE engine.c)
+target_link_options(adapt-run-engine PRIVATE LINKER:--exclude-libs,ALL LINKER:--as-needed)
+# The shared libpmem brings nine libraries along, which take longer to load than all else in going
+# direct. Copying and flushing call none of them, so from the archive they can stay unbound.
+find_library(PMEM_ARCHIVE libpmem.a HINTS ${PMEM_LIBDIR})
 target_link_libraries(adapt-run-engine PRIVATE layer_client)
-target_link_options(adapt-run-engine PRIVATE LINKER:--exclude-libs,ALL LINKER:--as-needed
-                    LINKER:-z,now)
+if(PMEM_ARCHIVE)
+  target_link_options(adapt-run-engine PRIVATE LINKER:-z,lazy LINKER:-u,pmem_memcpy ${PMEM_ARCHIVE})
+endif()
 
 foreach(module adapt-run-shim adapt-run-engine)
   target_compile_options(${module} PRIVATE ${ADAPT_STRICT} -fvisibility=hidden)

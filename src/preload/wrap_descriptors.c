@@ -82,9 +82,10 @@ EXPORT FILE *freopen(const char *filename, const char *modes, FILE *stream)
     return CLOSING(stream_fd(stream), NEXT(freopen)(filename, modes, stream));
 }
 
-/* It may set O_APPEND. */
+/* It may set O_APPEND, and the stream will append at the size that the kernel knows. */
 EXPORT FILE *fdopen(int fd, const char *modes)
 {
+    descriptor_hand_to_kernel(fd, false);
     FILE *stream = NEXT(fdopen)(fd, modes);
     if (modes[0] == 'a')
         descriptors_reread_flags();
@@ -155,7 +156,8 @@ static void before_raw_call(long number, const long argument[static 6])
         descriptors_forget((unsigned)argument[0], (unsigned)argument[1]);
     if (number == SYS_mmap && !(argument[3] & MAP_ANONYMOUS))
         descriptor_hand_to_kernel((int)argument[4], true);
-    if (number == SYS_copy_file_range || number == SYS_splice)
+    if (number == SYS_copy_file_range || number == SYS_splice || number == SYS_write ||
+        number == SYS_writev)
         descriptor_hand_to_kernel((int)argument[0], false);
     if (number == SYS_sendfile)
         descriptor_hand_to_kernel((int)argument[1], false);

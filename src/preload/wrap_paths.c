@@ -211,10 +211,29 @@ IN_DOUBT(cwd_in_doubt, int, nftw, (const char *dir, __nftw_func_t func, int desc
 IN_DOUBT(cwd_in_doubt, int, nftw64,
          (const char *dir, __nftw64_func_t func, int descriptors, int flag),
          (dir, func, descriptors, flag))
-IN_DOUBT(cwd_in_doubt, FTS *, fts_open,
-         (char *const *paths, int options, int (*order)(const FTSENT **, const FTSENT **)),
-         (paths, options, order))
-IN_DOUBT(cwd_in_doubt, FTS64 *, fts64_open,
-         (char *const *paths, int options, int (*order)(const FTSENT64 **, const FTSENT64 **)),
-         (paths, options, order))
 /* clang-format on */
+
+/*
+ * libpmem walks sysfs as the engine is loaded, and must not take the working directory away from
+ * the program's other threads while it does.
+ */
+static int walk_options(int options)
+{
+    if (inside_shim)
+        return options | FTS_NOCHDIR;
+    if (!(options & FTS_NOCHDIR))
+        STORE(shim.cwd_in_doubt, true);
+    return options;
+}
+
+EXPORT FTS *fts_open(char *const *paths, int options,
+                     int (*order)(const FTSENT **, const FTSENT **))
+{
+    return NEXT(fts_open)(paths, walk_options(options), order);
+}
+
+EXPORT FTS64 *fts64_open(char *const *paths, int options,
+                         int (*order)(const FTSENT64 **, const FTSENT64 **))
+{
+    return NEXT(fts64_open)(paths, walk_options(options), order);
+}
