@@ -21,20 +21,10 @@ SUITES = [
 ]
 
 
-@pytest.mark.root
-@pytest.mark.timeout(400)
-@pytest.mark.parametrize(
-    "cache",
-    [
-        pytest.param("through", marks=pytest.mark.ci),
-        pytest.param("back", marks=pytest.mark.long),
-        pytest.param("none", marks=pytest.mark.long),
-    ],
-)
-def test_the_file_system_suites_of_cpython(make_mount, cache):
-    mount = make_mount("allow_other", f"cache={cache}", size="512M")
+def run_cpython_suites(mount, prefix=()):
     mount.path.chmod(0o1777)
     output = run(
+        *prefix,
         sys.executable,
         "-m",
         "test",
@@ -48,3 +38,18 @@ def test_the_file_system_suites_of_cpython(make_mount, cache):
     ).stdout
     assert f"All {len(SUITES)} tests OK" in output, output
     assert mount.stats()["requests"]["mkdir"] > 1000, "the suites worked somewhere else"
+
+
+@pytest.mark.root
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize(
+    "cache",
+    [
+        pytest.param("through", marks=pytest.mark.ci),
+        pytest.param("back", marks=pytest.mark.long),
+        pytest.param("none", marks=pytest.mark.long),
+    ],
+)
+def test_the_file_system_suites_of_cpython(make_mount, cache):
+    mount = make_mount("allow_other", f"cache={cache}", size="512M")
+    run_cpython_suites(mount)

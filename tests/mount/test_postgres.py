@@ -57,14 +57,10 @@ class Cluster:
         return [int(value) for value in self.run("psql", "-XAtc", text).stdout.split("|")]
 
 
-@pytest.mark.ci
-@pytest.mark.root
-@pytest.mark.timeout(240)
-def test_pgbench_recovers_with_consistent_balances(make_mount, medium, scratch, spawn):
+def run_pgbench_through_a_kill(mount, scratch, spawn, before_the_kill=lambda: None):
     def committed():
         return cluster.query("select count(*) from pgbench_history")[0]
 
-    mount = make_mount("allow_other", medium=medium, size="384M")
     cluster = Cluster(mount / "data", scratch / "sockets", spawn)
     server = cluster.serve()
     cluster.run("pgbench", "--initialize")
@@ -72,6 +68,7 @@ def test_pgbench_recovers_with_consistent_balances(make_mount, medium, scratch, 
 
     load = cluster.start("pgbench", "-n", "-c4", "-T200", stdout=subprocess.DEVNULL)
     wait_until(lambda: committed() >= 700, "700 transactions", 90)
+    before_the_kill()
     acknowledged = committed()
     mount.kill()
     assert load.wait(timeout=60) != 0
@@ -86,3 +83,12 @@ def test_pgbench_recovers_with_consistent_balances(make_mount, medium, scratch, 
     server.send_signal(signal.SIGINT)
     assert server.wait(timeout=60) == 0
     cluster.run("pg_checksums", "--check", cluster.data)
+
+
+@pytest.mark.ci
+@pytest.mark.root
+@pytest.mark.timeout(240)
+def test_pgbench_recovers_with_consistent_balances(make_mount, medium, scratch, spawn):
+    run_pgbench_through_a_kill(
+        make_mount("allow_other", medium=medium, size="384M"), scratch, spawn
+    )

@@ -126,9 +126,9 @@ def test_sqlite_keeps_every_commit_when_the_daemon_is_killed(mount, medium, spaw
     assert sql(mount, "pragma integrity_check") == "ok"
 
 
-@pytest.mark.sanitize
-def test_fio_verifies_two_jobs(mount, medium, scratch):
+def verify_with_fio(mount, scratch, prefix=()):
     fio = [
+        *prefix,
         need("fio"),
         f"--directory={mount}",
         "--size=24m",
@@ -150,6 +150,11 @@ def test_fio_verifies_two_jobs(mount, medium, scratch):
     run(*fio, "--randseed=7", cwd=scratch)  # overwrites, where the first run filled new space
     assert_survives(mount, Mount.crash, Mount.remount)
     run(*fio, "--randseed=7", "--verify_only", cwd=scratch)
+
+
+@pytest.mark.sanitize
+def test_fio_verifies_two_jobs(mount, medium, scratch):
+    verify_with_fio(mount, scratch)
 
 
 def test_dbench(mount, medium):

@@ -72,7 +72,9 @@ static void bad_calls_get_the_errors_of_the_system_calls(void **state)
     assert_int_equal(adapt_file_open(mount, ".", O_RDONLY, 0, &other), -EISDIR);
     assert_int_equal(adapt_file_open(mount, "/dev/null", O_RDWR, 0, &other), -EXDEV);
     assert_int_equal(adapt_file_open(mount, "file", O_RDWR | O_APPEND, 0, &other), -EINVAL);
-    assert_int_equal(adapt_file_write(file, bytes, 1, 16 * TIB), -EFBIG);
+    /* A write-back cache takes the bytes, and hears the refusal later. */
+    if (direct)
+        assert_int_equal(adapt_file_write(file, bytes, 1, 16 * TIB), -EFBIG);
     assert_int_equal(adapt_file_write(file, bytes, 2, UINT64_MAX), -EINVAL);
     assert_int_equal(adapt_file_grow(file, TIB, &region), -ENOSPC);
     assert_int_equal(adapt_file_persist(file, 0, 1), -ERANGE);

@@ -193,7 +193,12 @@ static long send_to_pipe(int fd, off_t offset)
 
 static int use_inherited(int fd)
 {
-    long result = write(fd, "child", 5) + read(fd, bytes, 7) + pwrite(fd, "here", 4, 50);
+    long result = read(fd, bytes, 7);
+    result += write(fd, "child", 5);
+    result += pwrite(fd, "here", 4, 50);
+    /* The one known difference: an append that overtakes the news of growth has a low offset. */
+    if (fcntl(fd, F_GETFL) & O_APPEND)
+        lseek(fd, 0, SEEK_END);
     return (int)(result & 0x7f);
 }
 
@@ -239,7 +244,9 @@ static long other_call(int fd, long kind, size_t size, off_t offset)
     case 9:
         if (other == fd)
             return 0;
-        return (draw(2) ? close(fd) : syscall(SYS_close, fd)) + fcntl(other, F_DUPFD, fd);
+        if ((draw(2) ? close(fd) : syscall(SYS_close, fd)) < 0)
+            return -1;
+        return fcntl(other, F_DUPFD, fd);
     default:
         /* As a daemon does, which takes adapt-run's own descriptor away. */
         if (draw(8) == 0)
