@@ -149,6 +149,8 @@ int file_free_step(struct file *file, uint64_t *first, uint64_t end) MUST_CHECK;
 /* file_load for a change: gives DATA_AGAIN after a step at a dead range, if there is one. */
 int file_load_to_change(struct data *data, struct tx *tx, snode_id id,
                         struct file *file) MUST_CHECK;
+/* Zeroes the rest of what was the last page, up to `written_from`. */
+int file_zero_tail(struct file *file, uint64_t old_size, uint64_t written_from) MUST_CHECK;
 /* Grows the file. The caller itself writes the bytes from `written_from` on. */
 int file_grow(struct file *file, uint64_t size, uint64_t written_from) MUST_CHECK;
 

@@ -70,13 +70,18 @@ static int punch_in_page(struct file *file, uint64_t from, uint64_t to)
     return file_save(file);
 }
 
+int file_zero_tail(struct file *file, uint64_t old_size, uint64_t written_from)
+{
+    return zero_in_page(file, old_size, MIN(written_from, round_up(old_size, POOL_PAGE)));
+}
+
 int file_grow(struct file *file, uint64_t size, uint64_t written_from)
 {
     uint64_t old = file->map.size;
     if (size <= old)
         return 0;
     file->map.size = size;
-    return zero_in_page(file, old, MIN(written_from, round_up(old, POOL_PAGE)));
+    return file_zero_tail(file, old, written_from);
 }
 
 int data_truncate(struct data *data, struct tx *tx, snode_id id, uint64_t size)

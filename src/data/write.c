@@ -164,7 +164,9 @@ static int write_range(struct file *file, uint64_t offset, const void *from, uin
     uint64_t first = offset / POOL_PAGE, end = divide_up(write.end, POOL_PAGE);
     uint64_t whole_first = divide_up(offset, POOL_PAGE), whole_end = write.end / POOL_PAGE;
     bool overwrites = offset < file->map.size;
-    TRY(file_grow(file, write.end, offset));
+    uint64_t old_size = file->map.size;
+    bool on_file = file->tx->pool->medium == POOL_FILE;
+    TRY(file_grow(file, write.end, on_file ? old_size : offset));
 
     int must_swap = overwrites ? file_must_swap(file) : 0;
     TRY(must_swap);
@@ -183,6 +185,9 @@ static int write_range(struct file *file, uint64_t offset, const void *from, uin
     if (file->map.pages == file->saved.pages)
         tx_use_reserve(file->tx);
     TRY(file_save(file));
+    /* Late too: these may be the bytes of a longer file that a power cut brings back. */
+    if (on_file)
+        TRY(file_zero_tail(file, old_size, offset));
     return write_late(&write);
 }
 

@@ -14,6 +14,7 @@
 /* Checks that cost as much as all the others are made on one image in so many. */
 #define FULL_PROBE_EVERY 4
 #define INSPECT_EVERY 9
+#define DIFFERENCES_SHOWN 600 /* bytes of a message */
 
 struct stage {
     struct crash_rig *rig;
@@ -250,15 +251,17 @@ static void allowed_states(struct play *play, const struct crash_window *window,
 static const struct model *matching_state(struct fs *fs, const struct vec *states,
                                           const struct leeway *leeway, struct error *why)
 {
-    struct error newest;
-    struct error oldest;
+    struct error difference;
     const struct model *state = states->items;
     for (size_t i = 0; i < states->count; i++)
-        if (driver_compare(fs, &state[i], leeway, i == 0 ? &newest : &oldest) == 0)
+        if (driver_compare(fs, &state[i], leeway, &difference) == 0)
             return &state[i];
-    error_set(why, -EIO, "no allowed state matches; against the newest, %.200s%s%.200s",
-              newest.text, states->count > 1 ? "; against the oldest, " : "",
-              states->count > 1 ? oldest.text : "");
+    error_set(why, -EIO, "no allowed state matches; from the newest back");
+    for (size_t i = 0; i < states->count; i++) {
+        size_t used = strlen(why->text);
+        if (driver_compare(fs, &state[i], leeway, &difference) < 0 && used < DIFFERENCES_SHOWN)
+            snprintf(why->text + used, sizeof(why->text) - used, ", %.200s", difference.text);
+    }
     return NULL;
 }
 

@@ -186,6 +186,18 @@ static void on_file_the_timer_makes_changes_durable_without_fsync(void **state)
                  &(struct script){.ops = {ops}, .plan = {.images_per_point = 3}, .commit_ms = 20});
 }
 
+/* Neither call changes a byte that the file has, so the bytes that it had must come back whole. */
+static void a_truncation_that_is_undone_brings_its_bytes_back(void **state)
+{
+    const struct op *ops = OPS(TRUNCATE("b/g", 5000), FALLOCATE("b/g", OP_PUNCH, 6000, 100),
+                               WRITE("b/g", 20000, 2 * MIB));
+    struct generator g = {0};
+    explore_once(
+        state, NULL, generate_join(&g, small_tree, OPS(FILL_POOL(0))),
+        &(struct script){.ops = {ops}, .plan = {.images_per_point = 3}, .may_fill_up = true});
+    generator_free(&g);
+}
+
 static void recovery_survives_a_crash_of_its_own(void **state)
 {
     const struct op *ops = OPS(OP(OPEN, .path = "big", .to = "#0"), REMOVE("big"),
@@ -241,6 +253,7 @@ int main(int argc, char **argv)
         ON_BOTH_MEDIA(the_journal_wraps_and_spills),
         cmocka_unit_test_prestate(on_file_the_timer_makes_changes_durable_without_fsync,
                                   (void *)POOL_FILE),
+        ON_BOTH_MEDIA(a_truncation_that_is_undone_brings_its_bytes_back),
         ON_BOTH_MEDIA(recovery_survives_a_crash_of_its_own),
         ON_BOTH_MEDIA(growing_leaves_the_old_size_or_the_new),
     };
