@@ -1,10 +1,14 @@
-"""fsck.adaptfs -n: its exit codes, its messages, and that it changes nothing."""
+"""fsck.adaptfs: its exit codes, its messages, and what each mode may change."""
 
 import contextlib
 import hashlib
 import os
 
-from support import program, run
+from dump_support import make_varied_tree, overwrite, view
+from support import PYTHON, program, run
+from trees import assert_tree, snapshot
+
+ANCHORS = 8192
 
 
 def fsck(*arguments, status):
@@ -65,5 +69,73 @@ def test_what_cannot_be_checked_gives_8(make_mount, scratch):
 
 
 def test_a_bad_command_line_gives_16():
-    for arguments in ((), ("-n",), ("--bogus", "pool"), ("one", "two")):
+    for arguments in ((), ("-n",), ("--bogus", "pool"), ("one", "two"), ("-n", "-y", "pool")):
         assert "--help" in fsck(*arguments, status=16)
+
+
+def test_p_leaves_a_sound_pool_alone_and_refuses_one_in_use(make_mount):
+    mount = make_mount(size="32M")
+    assert "in use" in fsck("-y", mount.pool, status=8)
+    mount.kill()
+    before = digest(mount.pool)
+    for option in ("-p", "-a", "-y"):
+        assert "clean" in fsck(option, mount.pool, status=0)
+    assert digest(mount.pool) == before
+
+
+def test_p_repairs_what_costs_nothing(make_mount, medium):
+    mount = make_mount(medium=medium, size="32M")
+    make_varied_tree(mount.path)
+    expected = snapshot(mount)
+    mount.stop()
+    overwrite(mount.pool, 0, 512)
+    overwrite(mount.pool, ANCHORS, 4096)
+    output = fsck("-p", mount.pool, status=1)
+    assert "repair: a superblock is restored" in output and "rebuilt" in output
+    mount.start()
+    assert_tree(mount, expected)
+
+
+def test_only_y_puts_a_file_in_lost_and_found(make_mount):
+    mount = make_mount(size="32M")
+    (mount / "needle").write_text("contents")
+    (mount / "\x1b[2J").mkdir()
+    inode = (mount / "needle").stat().st_ino
+    mount.stop()
+    overwrite(mount.pool, view(mount.pool, "inode", "\x1b[2J")["offset"], 8)
+    overwrite(mount.pool, mount.pool.read_bytes().rindex(b"needle"), 1)
+
+    refusal = fsck("-p", mount.pool, status=4)
+    assert f"/lost+found/#{inode}" in refusal and "run fsck.adaptfs -y" in refusal
+    output = fsck("-y", mount.pool, status=1)
+    assert "repair: /\\x1b[2J has lost its owner" in output and "\x1b" not in output
+    mount.start()
+    assert (mount / f"lost+found/#{inode}").read_text() == "contents"
+
+
+def test_y_declares_a_pool_beyond_repair_and_leaves_it(make_mount):
+    mount = make_mount(size="32M", start=False)
+    mount.check_at_end = False
+    for twin in (0, 128 * 1024):
+        overwrite(mount.pool, twin + 100, 8)
+    before = digest(mount.pool)
+    assert "beyond repair: both superblocks" in fsck("-y", mount.pool, status=4)
+    assert digest(mount.pool) == before
+
+
+def test_repair_keeps_the_writes_in_a_direct_clients_log(make_mount):
+    mount = make_mount(size="64M")
+    writer = """if True:
+        import os, signal, sys
+        fd = os.open(sys.argv[1], os.O_CREAT | os.O_RDWR)
+        for number in range(2000):
+            os.write(fd, b"%1000d" % number)
+        os.kill(int(sys.argv[2]), signal.SIGKILL)
+        os.kill(os.getpid(), signal.SIGKILL)
+    """
+    run(program("adapt-run"), *PYTHON, writer, mount / "file", mount.daemon.pid, status=-9)
+    mount.kill()
+    overwrite(mount.pool, ANCHORS + 128 * 8, 64)
+    fsck("-p", mount.pool, status=1)
+    mount.start()
+    assert (mount / "file").read_bytes() == b"".join(b"%1000d" % n for n in range(2000))

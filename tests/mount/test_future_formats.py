@@ -58,6 +58,7 @@ def test_every_program_refuses_it(unmounted, field, value, named, twins):
         ("adaptfs", pool, point, "-o", "ro"),
         ("adaptfs", pool, point, "-o", "size=64M"),
         ("fsck.adaptfs", "-n", pool),
+        ("fsck.adaptfs", "-y", pool),
         ("adapt-dump", pool, "summary"),
     ):
         result = run(program(name), *arguments, status=None)
@@ -86,3 +87,13 @@ def test_an_unknown_compatible_flag_is_ignored_and_kept(unmounted):
     unmounted.stop()
     with unmounted.pool.open("rb") as pool:
         assert struct.unpack_from("<Q", pool.read(512), FIELDS["compat"][0]) == (0x8,)
+
+
+def test_an_unfinished_repair_allows_reading_and_repairing_only(unmounted):
+    set_field(unmounted.pool, "ro_compat", 0x1)
+    assert "cut off" in run(program("adaptfs"), unmounted.pool, unmounted.path, status=1).stderr
+    unmounted.start("ro")
+    unmounted.stop()
+    run(program("fsck.adaptfs"), "-p", unmounted.pool, status=1)
+    unmounted.start("rw")
+    assert (unmounted / "file").read_text() == "contents"

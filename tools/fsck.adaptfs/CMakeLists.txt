@@ -1,1 +1,1 @@
-adapt_program(fsck.adaptfs main.c layer_check layer_cli)
+adapt_program(fsck.adaptfs main.c layer_repair layer_cli)

@@ -1,0 +1,1 @@
+adapt_layer(repair layer_check)

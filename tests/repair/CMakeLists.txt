@@ -1,0 +1,2 @@
+adapt_tests(layer_repair layer_dump crash_helpers)
+set_tests_properties(repair_test_random_damage PROPERTIES TIMEOUT 3600)
