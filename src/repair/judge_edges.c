@@ -120,9 +120,11 @@ static int judge_xattr(struct judge *judge, const struct edge *edge)
         (!acl_is_valid(judge->value.items, node.size) ||
          (trait == TRAIT_DEFAULT_ACL && !inode_is_directory(inode))))
         return 0;
-    sound = reach_node(judge, &node);
+    int class = class_is_named(name) ? fs_class_parse(judge->value.items, node.size) : 0;
+    sound = class < 0 ? 0 : reach_node(judge, &node);
     if (sound <= 0)
         return sound;
+    inode->snode.head.flags |= (uint8_t)(class << SNODE_CLASS_SHIFT);
     if (trait == TRAIT_ACCESS_ACL)
         inode->snode.head.mode = (inode->snode.head.mode & ~(uint32_t)ACCESSPERMS) |
                                  acl_mode(judge->value.items, node.size);
@@ -203,6 +205,7 @@ static int judge_owner(struct judge *judge)
     struct inode *inode = &owner->inode;
     bool had_acl = inode->record.traits & TRAIT_ACCESS_ACL;
     inode->record.xattrs = inode->record.traits = 0;
+    inode->snode.head.flags &= (uint8_t)~SNODE_CLASS_MASK;
     uint64_t counted = inode->snode.head.edges_out;
     counted -= MIN(counted, owner->has_table);
 

@@ -87,7 +87,8 @@ int judge_snodes(struct repair *repair)
             note_loss(repair, "lease %u is dropped, with any direct writes that only its log holds",
                       found_id(snode).v);
         } else {
-            note_loss(repair, "the head of s-node %u is lost", found_id(snode).v);
+            note_loss(repair, "s-node %u has lost its head, and goes unless it has nodes",
+                      found_id(snode).v);
         }
     }
     return 0;

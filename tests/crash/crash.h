@@ -4,7 +4,7 @@
  *
  * A rig holds a base pool. crash_explore runs a workload on a copy of the base and records what the
  * engine stores, flushes and fences. It then builds the images that a crash at each barrier could
- * leave, and hands each to the workload's `verify`. docs/testing.md has the method.
+ * leave, and hands each to the workload's `verify`. docs/crash-testing.md has the method.
  *
  *     struct crash_rig *rig = crash_rig_new(POOL_DAX, seed);
  *     struct crash_pool base = crash_base(rig);

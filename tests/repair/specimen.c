@@ -49,6 +49,8 @@ static void make_tree(struct driver *driver)
     assert_ok(driver_find(driver->fs, "acl", &inode));
     assert_ok(fs_setxattr(driver->fs, &(struct fs_caller){0}, inode, ACL_ACCESS_NAME, acl,
                           sizeof(acl), 0));
+    assert_ok(
+        fs_setxattr(driver->fs, &(struct fs_caller){0}, inode, FS_CLASS_XATTR, "large", 5, 0));
     generator_free(&g);
 }
 
