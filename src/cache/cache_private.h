@@ -80,6 +80,7 @@ struct kernel_ledger {
         TAILQ_HEAD(, span) spans;
         uint64_t bytes;
     } queues[TIERS][STANDINGS];
+    uint64_t evicted[TIERS]; /* bytes, ever: the clock by which ghosts age */
     uint64_t class_bytes[FS_CLASSES];
 };
 
@@ -131,6 +132,8 @@ struct cache {
     struct cache_options options;
     struct pool_pager pager;
     struct memory_gauge *gauge;
+    struct memory_room room; /* as the policy's thread last read it, and when */
+    uint64_t room_read_ns;
     struct refills *refills;
     struct census census;
 

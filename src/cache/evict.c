@@ -23,7 +23,9 @@ static uint64_t tier_bytes(const struct cache *cache, enum tier tier)
 
 uint64_t evict_total(const struct cache *cache)
 {
-    uint64_t total = cache->pool.overhead + kernel_ledger_overhead(&cache->kernel);
+    /* A limit that the kernel enforces has had the ledgers themselves taken off already. */
+    uint64_t total =
+        cache->kernel_enforces ? 0 : cache->pool.overhead + kernel_ledger_overhead(&cache->kernel);
     for (enum tier tier = 0; tier < TIERS; tier++)
         total += tier_bytes(cache, tier);
     return total;

@@ -13,15 +13,22 @@
 /* The index of the entry that stands for a whole file, and lists its spans. */
 #define WHOLE_FILE UINT32_MAX
 #define BUCKETS_MIN 1024U
-/* New spans get a quarter of their tier, and at least room for the kernel to read ahead. */
-#define NEW_SHARE 4U
-#define NEW_BYTES_MIN (3 * MIB)
+/* New spans get an eighth of their tier, and at least room for the kernel to read ahead. */
+#define NEW_SHARE 8U
+#define NEW_BYTES_MIN (2 * MIB)
+/* A span is proven if it returns before this share of its tier has been evicted after it. */
+#define PROOF_SHARE 4U
+/* An access to the disk costs about as much as moving this many bytes. */
+#define ACCESS_BYTES (256 * KIB)
 
 struct span {
     snode_id inode;
     uint32_t index;
-    uint64_t pages;   /* a bit for each; of a ghost, those that it had */
-    uint64_t read_in; /* those of them that a read brought */
+    uint64_t pages; /* a bit for each; of a ghost, those that it had */
+    union {
+        uint64_t read_in;    /* those of them that a read brought */
+        uint64_t evicted_at; /* of a ghost: its tier's `evicted` at the time */
+    };
     struct span *next_in_bucket;
     union {
         LIST_HEAD(, span) spans;
@@ -166,6 +173,15 @@ static void reclassify(struct kernel_ledger *ledger, struct span *whole,
     }
 }
 
+/* A miss on a short file costs more for each byte that it would occupy, so it gets more time. */
+static bool returns_soon(const struct kernel_ledger *ledger, const struct span *ghost,
+                         uint64_t file_size)
+{
+    uint64_t allowed = kernel_ledger_bytes(ledger, ghost->tier) / PROOF_SHARE;
+    allowed += allowed * (ACCESS_BYTES / MAX(file_size, POOL_PAGE));
+    return ledger->evicted[ghost->tier] - ghost->evicted_at < allowed;
+}
+
 static void note_span(struct kernel_ledger *ledger, struct span *whole,
                       const struct ranked_file *file, uint32_t index, uint64_t pages, bool read_in)
 {
@@ -174,7 +190,8 @@ static void note_span(struct kernel_ledger *ledger, struct span *whole,
         set_pages(ledger, span, span->pages | pages);
     } else if (span) {
         /* A reader that has only gone on to other pages of the span proves nothing. */
-        bool returned = dequeue(ledger, span) & pages;
+        bool returned = (dequeue(ledger, span) & pages) && returns_soon(ledger, span, file->size);
+        span->read_in = 0;
         enqueue(ledger, span, returned ? STANDING_PROVEN : STANDING_NEW, pages);
     } else if ((span = insert(ledger, file, index))) {
         LIST_INSERT_HEAD(&whole->spans, span, siblings);
@@ -206,7 +223,8 @@ static void cut_at(struct kernel_ledger *ledger, const struct span *whole, uint6
     for (struct span *span = LIST_FIRST(&whole->spans), *next; span; span = next) {
         next = LIST_NEXT(span, siblings);
         set_pages(ledger, span, span->pages & pages_below(span->index, end_page));
-        span->read_in &= span->pages;
+        if (span->standing != STANDING_GHOST)
+            span->read_in &= span->pages;
         if (span->pages == 0)
             discard(ledger, span);
     }
@@ -231,7 +249,7 @@ void kernel_ledger_forget(struct kernel_ledger *ledger, snode_id inode)
 bool kernel_ledger_was_read(const struct kernel_ledger *ledger, snode_id inode, uint64_t page)
 {
     const struct span *span = *slot_of(ledger, inode, (uint32_t)(page / SPAN_PAGES));
-    return span && (span->read_in >> (page % SPAN_PAGES) & 1);
+    return span && span->standing != STANDING_GHOST && (span->read_in >> (page % SPAN_PAGES) & 1);
 }
 
 uint64_t kernel_ledger_bytes(const struct kernel_ledger *ledger, enum tier tier)
@@ -260,9 +278,8 @@ void kernel_ledger_pick(struct kernel_ledger *ledger, enum tier tier, struct ker
         .length = (end - first) * POOL_PAGE,
         .bytes = bytes_of(span),
     };
-    span->read_in = 0;
+    span->evicted_at = ledger->evicted[tier] += victim->bytes;
     enqueue(ledger, span, STANDING_GHOST, dequeue(ledger, span));
-    /* A ghost lasts while half as many bytes as the tier holds are evicted after it. */
-    while (queues[STANDING_GHOST].bytes > resident / 2)
+    while (queues[STANDING_GHOST].bytes > 2 * resident)
         discard(ledger, TAILQ_FIRST(&queues[STANDING_GHOST].spans));
 }

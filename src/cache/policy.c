@@ -8,13 +8,17 @@
 #define STEP_MAX (16 * MIB)
 /* Those who fill the caches wait when they are this many steps ahead of the reviews. */
 #define STEPS_AHEAD_MAX 3U
-#define PACE_WAIT_NS (100 * MILLISECOND)
+#define PACE_WAIT_NS (500 * MILLISECOND)
+/* The kernel makes the pages that it reads ahead before it asks for their contents. */
+#define UNASKED_BYTES (3 * MIB)
 /* What the host may read ahead before the next review can learn of it. */
 #define READ_AHEAD_SLACK (32 * MIB)
 /* A guess at the new metadata that a request leaves in memory without reading the disk. */
 #define METADATA_PER_REQUEST 512U
 /* Censuses take no more than one part in so many of the time. */
 #define CENSUS_DUTY 20U
+/* Reading the limits takes a dozen files, and they change slowly. */
+#define GAUGE_NS (25 * MILLISECOND)
 #define QUIET_NS (1000 * MILLISECOND)
 /* The private view's share of the budget. */
 #define PRIVATE_SHARE 16U
@@ -30,8 +34,10 @@ static void set_budget(struct cache *cache, struct memory_room room)
     if (!cache->kernel_enforces)
         allowed = size;
     uint64_t step = MIN(MAX(allowed / STEPS_IN_BUDGET, STEP_MIN), STEP_MAX);
+    uint64_t margin = (STEPS_AHEAD_MAX + 1) * step;
     /* The kernel starts to reclaim a little before the machine is full, and without classes. */
-    uint64_t margin = MAX((STEPS_AHEAD_MAX + 1) * step, cache->kernel_enforces ? allowed / 32 : 0);
+    if (cache->kernel_enforces)
+        margin = MAX(margin + UNASKED_BYTES, allowed / 32);
     cache->stats.budget = allowed - MIN(margin, allowed / 2);
     __atomic_store_n(&cache->step, step, __ATOMIC_RELAXED);
     journal_limit_private(cache->fs->store.journal, cache->stats.budget / PRIVATE_SHARE);
@@ -90,11 +96,14 @@ void policy_take_census(struct cache *cache, uint64_t cheap_ns)
 /* `thorough` takes a census however little seems to have come in unannounced. */
 static void review(struct cache *cache, bool thorough)
 {
-    struct memory_room room = memory_gauge_read(cache->gauge);
+    if (monotonic_ns() - cache->room_read_ns >= GAUGE_NS) {
+        cache->room = memory_gauge_read(cache->gauge);
+        cache->room_read_ns = monotonic_ns();
+    }
     uint64_t growth = __atomic_load_n(&cache->growth, __ATOMIC_RELAXED);
 
     pthread_mutex_lock(&cache->mutex);
-    set_budget(cache, room);
+    set_budget(cache, cache->room);
     __atomic_store_n(&cache->review_at, growth + cache->step, __ATOMIC_RELAXED);
     uint64_t budget = cache->stats.budget, blind = unaccounted(cache);
     bool pressed = evict_total(cache) + blind + READ_AHEAD_SLACK > budget / 2;

@@ -156,6 +156,7 @@ static int start_parts(struct daemon *daemon, struct error *error)
     int result = notifier_start(daemon);
     if (result < 0)
         return explain_shortage(result, error);
+    TRY(caching_start(daemon, error));
     TRY(services_start(daemon, error));
     TRY(workers_greet(daemon, error));
     mount_tune(daemon);
@@ -168,12 +169,14 @@ static int start_parts(struct daemon *daemon, struct error *error)
 static int stop_parts(struct daemon *daemon)
 {
     services_hang_up(daemon);
+    cache_stop(daemon->cache);
     notifier_stop(daemon);
     workers_stop(daemon);
     services_stop(daemon);
     workers_free(daemon);
     mount_detach(daemon);
     notifier_free(daemon);
+    cache_close(daemon->cache);
 
     struct fs *fs = daemon->fs;
     daemon->fs = NULL;

@@ -28,9 +28,12 @@ struct mount_options {
 
     uint64_t size; /* of the pool to make if there is none; 0 makes none */
     enum cache_mode cache;
-    uint64_t cache_size; /* 0: no limit */
-    unsigned commit_ms;  /* 0: the default */
-    unsigned threads;    /* 0: by the number of processors */
+    uint64_t cache_size;  /* 0: no limit of its own */
+    unsigned commit_ms;   /* 0: the default */
+    unsigned threads;     /* 0: by the number of processors */
+    uint64_t small_size;  /* 0: the default */
+    bool cache_unmanaged; /* cache_size=kernel */
+    bool classes_off;
     bool sans_off;
     bool poll_off;
 

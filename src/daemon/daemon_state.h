@@ -5,6 +5,7 @@
 #include <limits.h>
 #include <pthread.h>
 
+#include "cache.h"
 #include "daemon.h"
 #include "meter.h"
 
@@ -17,6 +18,7 @@ struct daemon {
     char pool_path[PATH_MAX]; /* absolute, as is the next */
     char point[PATH_MAX];
     struct fs *fs;
+    struct cache *cache; /* NULL unless the pool's memory is managed */
     bool made_pool;
     uint64_t started_ns;
 
@@ -78,6 +80,13 @@ struct worker_counters {
 
 /* Adds up all workers' meters into `sum`, which starts as zeros. */
 void workers_measure(struct daemon *daemon, struct meter *sum, struct worker_counters *counters);
+
+/* ---- caching.c ---- */
+
+int caching_start(struct daemon *daemon, struct error *error);
+/* After an attempt to set an extended attribute, or with a NULL value to remove one. */
+void caching_note_xattr(struct daemon *daemon, snode_id inode, const char *name, const void *value,
+                        size_t size);
 
 /* ---- notifier.c ---- */
 

@@ -57,6 +57,8 @@ void handle_setattr(fuse_req_t req, fuse_ino_t ino, struct stat *values, int wan
     if (request_of(req)->drops_setid)
         change.set |= FS_SET_DROP_SETID;
     int result = fs_setattr(fs_of(req), &caller, inode_of(ino), &change, &attr);
+    if (daemon_of(req)->cache && (change.set & FS_SET_SIZE))
+        cache_note_change(daemon_of(req)->cache, inode_of(ino));
     reply_attr(req, sync_if_asked(req, MS_SYNCHRONOUS, result), &attr);
 }
 
@@ -123,6 +125,7 @@ void handle_setxattr(fuse_req_t req, fuse_ino_t ino, const char *name, const cha
     struct fs_caller caller = caller_of(req);
     int result = fs_setxattr(fs_of(req), &caller, inode_of(ino), name, value, size, flags);
 
+    caching_note_xattr(daemon_of(req), inode_of(ino), name, value, size);
     reply_status(req, sync_if_asked(req, MS_SYNCHRONOUS, result));
 }
 
@@ -130,5 +133,6 @@ void handle_removexattr(fuse_req_t req, fuse_ino_t ino, const char *name)
 {
     int result = fs_removexattr(fs_of(req), inode_of(ino), name);
 
+    caching_note_xattr(daemon_of(req), inode_of(ino), name, NULL, 0);
     reply_status(req, sync_if_asked(req, MS_SYNCHRONOUS, result));
 }

@@ -70,13 +70,32 @@ static int reply_pieces(void *context, const struct iovec *pieces, int count)
     return 0;
 }
 
+/* Only a request that passes the kernel's pages by comes with an owner of locks. */
+static struct transfer transfer_of(fuse_ino_t ino, uint64_t offset, size_t size,
+                                   const struct fuse_file_info *file)
+{
+    return (struct transfer){inode_of(ino), offset, size, .kernel_keeps = file->lock_owner == 0};
+}
+
+static int reply_through_cache(fuse_req_t req, struct transfer read)
+{
+    void *bytes = request_scratch(request_of(req));
+    int length =
+        read.size > REQUEST_DATA_MAX ? -EINVAL : cache_read(daemon_of(req)->cache, &read, bytes);
+
+    if (length >= 0)
+        fuse_reply_buf(req, bytes, (size_t)length);
+    return length;
+}
+
 void handle_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
                  struct fuse_file_info *file)
 {
     int result =
-        fs_read_pieces(fs_of(req), inode_of(ino), (uint64_t)offset, size, reply_pieces, req);
+        daemon_of(req)->cache
+            ? reply_through_cache(req, transfer_of(ino, (uint64_t)offset, size, file))
+            : fs_read_pieces(fs_of(req), inode_of(ino), (uint64_t)offset, size, reply_pieces, req);
 
-    (void)file;
     if (result < 0)
         reply_status(req, result);
 }
@@ -118,6 +137,10 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
     /* The kernel would go on showing what it could not store in an immutable file. */
     if (count == -EPERM && file->writepage)
         daemon_drop_pages_later(daemon, inode);
+    if (count > 0 && daemon->cache) {
+        struct transfer write = transfer_of(ino, (uint64_t)offset, (size_t)count, file);
+        cache_wrote(daemon->cache, &write, write.kernel_keeps && !file->writepage);
+    }
     if (mode_changes)
         daemon_drop_attributes(daemon, inode);
     int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;
@@ -148,8 +171,11 @@ void handle_copy(fuse_req_t req, fuse_ino_t from, off_t from_offset,
                  struct fuse_file_info *to_file, size_t length, int flags)
 {
     (void)from_file, (void)to_file, (void)flags;
-    ssize_t count = fs_copy(fs_of(req), inode_of(from), (uint64_t)from_offset, inode_of(to),
-                            (uint64_t)to_offset, length);
+    struct cache *cache = daemon_of(req)->cache;
+    ssize_t count = cache ? cache_copy(cache, inode_of(from), (uint64_t)from_offset, inode_of(to),
+                                       (uint64_t)to_offset, length)
+                          : fs_copy(fs_of(req), inode_of(from), (uint64_t)from_offset, inode_of(to),
+                                    (uint64_t)to_offset, length);
     int synced = sync_if_asked(req, MS_SYNCHRONOUS, count < 0 ? (int)count : 0);
 
     reply_count(req, synced < 0 ? synced : count);

@@ -18,16 +18,23 @@ void handle_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
         reply_entry(req, result, &attr);
 }
 
+static void forget(struct daemon *daemon, fuse_ino_t ino, uint64_t count)
+{
+    if (daemon->cache)
+        cache_note_forget(daemon->cache, inode_of(ino));
+    fs_forget(daemon->fs, inode_of(ino), count);
+}
+
 void handle_forget(fuse_req_t req, fuse_ino_t ino, uint64_t count)
 {
-    fs_forget(fs_of(req), inode_of(ino), count);
+    forget(daemon_of(req), ino, count);
     fuse_reply_none(req);
 }
 
 void handle_forget_multi(fuse_req_t req, size_t count, struct fuse_forget_data *forgets)
 {
     for (size_t i = 0; i < count; i++)
-        fs_forget(fs_of(req), inode_of(forgets[i].ino), forgets[i].nlookup);
+        forget(daemon_of(req), forgets[i].ino, forgets[i].nlookup);
     fuse_reply_none(req);
 }
 

@@ -6,6 +6,7 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
+#include "cache.h"
 #include "daemon.h"
 
 #define COMMIT_SECONDS_MAX 3600
@@ -84,7 +85,25 @@ static int set_size(struct mount_options *options, const char *value, struct err
 
 static int set_cache_size(struct mount_options *options, const char *value, struct error *error)
 {
-    return parse_amount(value, &options->cache_size, error);
+    options->cache_size = 0;
+    options->cache_unmanaged = strcmp(value, "kernel") == 0;
+    if (options->cache_unmanaged || strcmp(value, "auto") == 0)
+        return 0;
+    TRY(size_parse(value, &options->cache_size, error));
+    if (options->cache_size < CACHE_SIZE_MIN)
+        return error_set(error, -EINVAL, "that is too little; give at least %s, or auto or kernel",
+                         SIZE_TEXT(CACHE_SIZE_MIN));
+    return 0;
+}
+
+static int set_small_size(struct mount_options *options, const char *value, struct error *error)
+{
+    return parse_amount(value, &options->small_size, error);
+}
+
+static int set_classes(struct mount_options *options, const char *value, struct error *error)
+{
+    return parse_switch(value, &options->classes_off, error);
 }
 
 static int set_sans(struct mount_options *options, const char *value, struct error *error)
@@ -146,6 +165,8 @@ static const struct valued_option {
     {"size", "4G", set_size},
     {"cache", "through", set_cache},
     {"cache_size", "1G", set_cache_size},
+    {"small_size", "18K", set_small_size},
+    {"classes", "off", set_classes},
     {"commit", "5", set_commit},
     {"sans", "off", set_sans},
     {"threads", "4", set_threads},
@@ -294,7 +315,8 @@ static int take_option(struct mount_options *options, const char *option, bool s
 static size_t option_length(const char *list)
 {
     bool quoted = false;
-    bool is_number = fnmatch("@(size|cache_size|commit|threads)=*", list, FNM_EXTMATCH) == 0;
+    bool is_number =
+        fnmatch("@(size|cache_size|small_size|commit|threads)=*", list, FNM_EXTMATCH) == 0;
     size_t length = 0;
 
     for (; list[length]; length++) {

@@ -98,6 +98,9 @@ uint64_t request_serve(struct request *request, uint64_t received_ns)
     if (metered)
         meter_count(request->meter, request->opcode);
 
+    if (metered && request->daemon->cache)
+        cache_note_request(request->daemon->cache);
+
     /* No request waits without end, so the kernel is told once not to send interrupts. */
     if (request->opcode == FUSE_INTERRUPT)
         shim_refuse(request, -ENOSYS);

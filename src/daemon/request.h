@@ -36,6 +36,12 @@ static inline struct request *request_of(fuse_req_t req)
     return pthread_getspecific(daemon_of(req)->request_key);
 }
 
+/* REQUEST_DATA_MAX bytes that start on a page, free for any request that brings no data. */
+static inline void *request_scratch(const struct request *request)
+{
+    return (char *)request->bytes + (POOL_PAGE - (uintptr_t)request->bytes % POOL_PAGE);
+}
+
 /* A file handle can name any number. One too large for an inode becomes 0, which names none. */
 static inline snode_id inode_of(fuse_ino_t number)
 {

@@ -153,6 +153,39 @@ static void put_files(struct group root, struct fs *fs)
     PUT_FIELD(regions, data, table_reads);
 }
 
+static void put_by_class(struct group group, enum fs_class class, const char *what, uint64_t value)
+{
+    char name[48];
+
+    (void)snprintf(name, sizeof(name), "%s_%s", fs_class_name(class), what);
+    put_number(group, name, value);
+}
+
+static void put_cache(struct group root, struct cache *cache)
+{
+    struct cache_stats stats;
+
+    cache_measure(cache, &stats);
+    struct group residency = put_group(root, "residency");
+    struct group caching = put_group(root, "caching");
+    put_number(residency, "limit_bytes", stats.limit);
+    put_number(residency, "budget_bytes", stats.budget);
+    for (enum fs_class which = FS_CLASS_METADATA; which < FS_CLASSES; which++) {
+        const struct cache_class_stats *own = &stats.classes[which];
+
+        put_by_class(residency, which, "bytes", own->in_pool + own->in_kernel);
+        put_by_class(residency, which, "pool_bytes", own->in_pool);
+        put_by_class(residency, which, "kernel_bytes", own->in_kernel);
+        put_by_class(caching, which, "hit_bytes", own->hit_bytes);
+        put_by_class(caching, which, "miss_bytes", own->miss_bytes);
+        put_by_class(caching, which, "evicted_bytes", own->evicted_bytes);
+    }
+    put_number(residency, "unused_bytes", stats.unused);
+    PUT_FIELD(caching, stats, reviews);
+    PUT_FIELD(caching, stats, censuses);
+    PUT_FIELD(caching, stats, refills);
+}
+
 static void put_names(struct group root, struct names *names)
 {
     struct names_counters counters;
@@ -205,6 +238,8 @@ static int stats_call(void *context, struct control_session *session,
     put_requests(root, daemon);
     put_store(root, &daemon->fs->store);
     put_files(root, daemon->fs);
+    if (daemon->cache)
+        put_cache(root, daemon->cache);
     put_names(root, daemon->fs->names);
     put_services(root, daemon);
     const char *text =

@@ -102,13 +102,20 @@ static double rate(const struct interval *interval, const char *group, const cha
     return change(interval, group, name) / interval->seconds;
 }
 
-#define RATES_FORMAT "%6s %7s %7s %6s %6s %6s %6s %6s %6s %5s %7s %5s %5s %6s\n"
+/* Only a `file` pool has pages that come and go. */
+#define RESIDENT_TEXT(stats, name)                                                                 \
+    (stats_member(stats, "residency") ? BYTES_TEXT((double)stats_number(stats, "residency", name)) \
+                                      : "-")
+
+#define RATES_FORMAT "%6s %7s %7s %6s %6s %6s %6s %6s %6s %5s %7s %5s %5s %6s %5s %5s %5s\n"
 
 void stats_print_heading(void)
 {
-    printf("-------requests------- ----mount---- ----direct--- ------journal------\n");
+    printf("-------requests------- ----mount---- ----direct--- ------journal------%28s "
+           "----resident-----\n",
+           "");
     printf(RATES_FORMAT, "per s", "p50", "p99", "read", "write", "read", "write", "commit", "bytes",
-           "sync", "regions", "areas", "moves", "free");
+           "sync", "regions", "areas", "moves", "free", "meta", "small", "large");
 }
 
 void stats_print_rates(json_object *now, json_object *before)
@@ -139,5 +146,7 @@ void stats_print_rates(json_object *now, json_object *before)
            COUNT_TEXT(rate(&span, "journal", "syncs")),
            COUNT_TEXT((double)stats_number(now, "regions", "live")),
            COUNT_TEXT((double)stats_number(now, NULL, "areas")), COUNT_TEXT(moves),
-           BYTES_TEXT((double)stats_number(now, "space", "available_bytes")));
+           BYTES_TEXT((double)stats_number(now, "space", "available_bytes")),
+           RESIDENT_TEXT(now, "metadata_bytes"), RESIDENT_TEXT(now, "small_bytes"),
+           RESIDENT_TEXT(now, "large_bytes"));
 }

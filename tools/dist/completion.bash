@@ -45,9 +45,11 @@ _adaptfs_mount_options() {
     last=${list##*,}
     case $last in
     cache=*) choices="through back none" ;;
-    sans=* | poll=*) choices="on off" ;;
+    cache_size=*) choices="auto kernel" ;;
+    sans=* | poll=* | classes=*) choices="on off" ;;
     *=*) return ;;
-    *) choices="size= cache= cache_size= commit= sans= threads= poll= allow_other auto_unmount debug
+    *) choices="size= cache= cache_size= small_size= classes= commit= sans= threads= poll=
+                allow_other auto_unmount debug
                 ro rw noatime relatime strictatime nodiratime nosuid nodev noexec sync dirsync" ;;
     esac
     # Readline replaces what follows the last "=", so the rest of that stays in front.
