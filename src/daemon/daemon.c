@@ -151,9 +151,13 @@ static int start_parts(struct daemon *daemon, struct error *error)
     daemon->ended_fd = eventfd(0, EFD_CLOEXEC);
     if (daemon->ended_fd < 0)
         return explain_shortage(-errno, error);
+    int result = guardian_start(&daemon->guardian);
+    if (result < 0)
+        return explain_shortage(result, error);
     TRY(open_pool(daemon, error));
     TRY(mount_attach(daemon, error));
-    int result = notifier_start(daemon);
+    guardian_arm(daemon);
+    result = notifier_start(daemon);
     if (result < 0)
         return explain_shortage(result, error);
     TRY(caching_start(daemon, error));
@@ -175,6 +179,7 @@ static int stop_parts(struct daemon *daemon)
     services_stop(daemon);
     workers_free(daemon);
     mount_detach(daemon);
+    guardian_stop(&daemon->guardian);
     notifier_free(daemon);
     cache_close(daemon->cache);
 

@@ -13,6 +13,11 @@ struct fuse_session;
 struct notifier;
 struct workers;
 
+struct guardian {
+    pid_t pid; /* 0 if there is none */
+    int socket;
+};
+
 struct daemon {
     struct mount_options options;
     char pool_path[PATH_MAX]; /* absolute, as is the next */
@@ -28,6 +33,7 @@ struct daemon {
     int ended_fd;              /* an eventfd, readable once the kernel has let go */
     bool maps_direct_files;    /* the kernel allows shared mappings under cache=none */
 
+    struct guardian guardian;
     struct workers *workers;
     struct notifier *notifier;
     struct control_server *control;
@@ -57,10 +63,19 @@ int mount_check_access(const struct mount_options *options, struct error *error)
 int mount_attach(struct daemon *daemon, struct error *error);
 /* After INIT: lets the kernel read ahead and cache as much for this mount as for a disk. */
 void mount_tune(const struct daemon *daemon);
+bool mount_is_connected(const struct daemon *daemon);
 /* Has the kernel write its dirty pages back, which needs the workers. */
 void mount_write_back(const struct daemon *daemon);
 /* Unmounts if the mount is still there, and ends the session. */
 void mount_detach(struct daemon *daemon);
+
+/* ---- guardian.c ---- */
+
+/* Forks, so it comes before the pool is open. The calling thread must outlive the mount. */
+int guardian_start(struct guardian *guardian);
+/* After mounting. Without a way to abort the connection, the guardian is sent away. */
+void guardian_arm(struct daemon *daemon);
+void guardian_stop(struct guardian *guardian);
 
 /* ---- workers.c ---- */
 

@@ -212,7 +212,7 @@ void mount_tune(const struct daemon *daemon)
 
 /* ---- Unmounting ---- */
 
-static bool is_connected(const struct daemon *daemon)
+bool mount_is_connected(const struct daemon *daemon)
 {
     struct pollfd device = {.fd = fuse_session_fd(daemon->session)};
 
@@ -229,7 +229,7 @@ static bool is_at_its_point(const struct daemon *daemon)
 
 void mount_write_back(const struct daemon *daemon)
 {
-    if (!is_connected(daemon) || !is_at_its_point(daemon))
+    if (!mount_is_connected(daemon) || !is_at_its_point(daemon))
         return;
     int fd = open(daemon->point, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0 || syncfs(fd) < 0)
@@ -244,7 +244,7 @@ void mount_detach(struct daemon *daemon)
     if (!daemon->session)
         return;
     /* libfuse unmounts by path, and leaves the path alone once the kernel has let go. */
-    if (daemon->device == 0 || !is_connected(daemon) || is_at_its_point(daemon))
+    if (daemon->device == 0 || !mount_is_connected(daemon) || is_at_its_point(daemon))
         fuse_session_unmount(daemon->session);
     fuse_session_destroy(daemon->session);
     daemon->session = NULL;
