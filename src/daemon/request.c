@@ -10,16 +10,17 @@ struct guarded {
     enum inode_use use;
 };
 
-static bool marks_secure(const struct request *request)
+/* The kernel reads the flags before it sets them, and a lease must last until it can be marked. */
+static enum inode_use ioctl_use(const struct request *request)
 {
     const struct fuse_ioctl_in *call =
         (const void *)((const struct fuse_in_header *)request->bytes + 1);
     uint32_t flags;
 
     if (request->length < sizeof(struct fuse_in_header) + sizeof(*call) + sizeof(flags))
-        return false;
+        return USE_ATTRIBUTES; /* it brings nothing to set */
     memcpy(&flags, call + 1, sizeof(flags));
-    return call->cmd == FS_IOC_SETFLAGS && flags & FS_FLAG_SECURE;
+    return call->cmd == FS_IOC_SETFLAGS && flags & FS_FLAG_SECURE ? USE_MARK : USE_WRITE;
 }
 
 static unsigned list_guarded(const struct request *request, struct guarded out[static 2])
@@ -45,7 +46,7 @@ static unsigned list_guarded(const struct request *request, struct guarded out[s
         out[0].use = USE_WRITE;
         return 1;
     case FUSE_IOCTL:
-        out[0].use = marks_secure(request) ? USE_MARK : USE_WRITE;
+        out[0].use = ioctl_use(request);
         return 1;
     case FUSE_COPY_FILE_RANGE:
         out[0].use = copy->nodeid_out == header->nodeid ? USE_WRITE : USE_READ;

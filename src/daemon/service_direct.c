@@ -79,6 +79,8 @@ static enum direct_use use_of(enum inode_use use)
 {
     if (use == USE_ATTRIBUTES)
         return DIRECT_USE_ATTRIBUTES;
+    if (use == USE_MARK)
+        return DIRECT_USE_MARK;
     return use == USE_READ ? DIRECT_USE_READ : DIRECT_USE_WRITE;
 }
 

@@ -153,6 +153,7 @@ enum direct_use {
     DIRECT_USE_ATTRIBUTES,
     DIRECT_USE_READ,
     DIRECT_USE_WRITE,
+    DIRECT_USE_MARK, /* a write that marks the file for secure deletion, and its leases with it */
 };
 
 /* Surround every other use of a file. After an error from direct_enter there is no direct_leave. */

@@ -101,10 +101,12 @@ int lease_release(struct direct *direct, struct lease *lease)
 
 static int make_way_for(struct direct *direct, struct lease *lease, enum direct_use use)
 {
+    if (use == DIRECT_USE_MARK && lease->kind == LEASE_WRITE && lease->snode.v)
+        TRY(lease_mark(direct, lease));
     if (lease->kind == LEASE_PIN || lease->stage == STAGE_ENDED)
         return 0;
     if (lease->kind == LEASE_READ) {
-        if (use != DIRECT_USE_WRITE)
+        if (use < DIRECT_USE_WRITE)
             return 0;
         COUNT(direct, revocations, 1);
         return lease_release(direct, lease);

@@ -3,6 +3,7 @@
 import mmap
 import os
 import secrets
+import subprocess
 
 import pytest
 from support import (
@@ -253,8 +254,8 @@ WAYS = [
 ]
 
 
-def give_everything_up(mount, marked):
-    """Returns each way's marker, having seen them all in the pool before they were given up."""
+def plant_everything(mount, marked):
+    """Returns each way's marker and its last step, having seen all markers in the pool."""
     folder = mount / "folder"
     folder.mkdir()
     if marked:
@@ -265,9 +266,17 @@ def give_everything_up(mount, marked):
         next(step)
     mount.dump("space")  # a checkpoint, which on `file` brings names and attributes to the pool
     assert found_in(mount.pool, markers) == set(markers)
-    for step in steps:
+    return markers, steps
+
+
+def give_up_one_by_one(mount, markers, steps):
+    """The ways whose markers stay. Each is sought before the next way can reuse its space."""
+    left = set()
+    for way, step in zip(markers, steps):
         next(step, None)
-    return markers
+        finish_wipes(mount)
+        left |= found_in(mount.pool, {way: markers[way]})
+    return left
 
 
 @pytest.mark.parametrize(
@@ -281,13 +290,16 @@ def give_everything_up(mount, marked):
 )
 def test_what_marked_files_give_up_is_nowhere_in_the_pool(make_mount, medium, ending, options):
     mount = make_mount(options, medium=medium, size="32M")
-    markers = give_everything_up(mount, marked=True)
+    markers, steps = plant_everything(mount, marked=True)
     if ending == "finish-wipes":
-        finish_wipes(mount)
+        assert give_up_one_by_one(mount, markers, steps) == set()
         wipes = mount.stats()["wipes"]
         assert wipes["pending_bytes"] == wipes["pending_records"] == 0
         assert wipes["wiped_bytes"] > 600 * KIB and wipes["wiped_journal_bytes"] > 0
-    elif ending == "unmount":
+        return
+    for step in steps:
+        next(step, None)
+    if ending == "unmount":
         mount.stop()
         assert mount.dump()["wipes"] == {"pending": 0, "journal": "clear"}
     else:
@@ -302,18 +314,15 @@ def test_what_marked_files_give_up_is_nowhere_in_the_pool(make_mount, medium, en
 
 def test_without_the_flag_the_markers_stay(make_mount, medium):
     mount = make_mount(medium=medium, size="32M")
-    markers = give_everything_up(mount, marked=False)
-    finish_wipes(mount)
-    assert mount.stats()["wipes"]["wiped_bytes"] == 0
-    mount.stop()
+    markers, steps = plant_everything(mount, marked=False)
     # On `file` these overwrite in place, once, which is enough to hide a marker from a search.
-    in_place = (
-        {"small_overwrite", "large_overwrite", "direct_writes"} if medium == "file" else set()
-    )
-    assert found_in(mount.pool, markers) >= set(markers) - in_place
+    in_place = {"small_overwrite", "large_overwrite", "direct_writes"} if medium == "file" else ()
+    assert give_up_one_by_one(mount, markers, steps) >= set(markers) - set(in_place)
+    assert mount.stats()["wipes"]["wiped_bytes"] == 0
 
 
-def test_recovery_finishes_a_wipe_that_a_kill_cut_short(make_mount, medium):
+@pytest.mark.parametrize("repair", [False, pytest.param(True, marks=pytest.mark.ci)])
+def test_recovery_finishes_a_wipe_that_a_kill_cut_short(make_mount, medium, repair):
     mount = make_mount("commit=1", medium=medium, size="64M")
     markers = {"contents": new_marker()}
     mark(mount)
@@ -337,7 +346,7 @@ def test_recovery_finishes_a_wipe_that_a_kill_cut_short(make_mount, medium):
     with open(mount.pool, "rb") as pool:
         owner = mount.dump("owner", pool.read().find(markers["contents"].encode()))
     assert owner["class"] == "wiping" and owner["inode"] is None and owner["given_up_by"] > 0
-    mount.check()
+    run(program("fsck.adaptfs"), "-y" if repair else "-n", mount.pool)
     mount.start()
     wait_until(lambda: mount.stats()["wipes"]["pending_bytes"] == 0, "recovery to finish the wipe")
     assert not found_in(mount.pool, markers)
@@ -375,6 +384,33 @@ def test_marking_a_file_wipes_its_past_from_the_journal(make_mount, medium):
     path.unlink()
     finish_wipes(mount)
     assert not found_in(mount.pool, markers)
+
+
+@pytest.mark.sanitize
+@pytest.mark.parametrize("marked", [True, False])
+def test_marking_a_file_wipes_the_log_of_a_client_that_is_writing_it(make_mount, spawn, marked):
+    mount = make_mount(size="32M")
+    markers = {"log": new_marker()}
+    script = """if True:
+        import os, select, sys
+        fd = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT)
+        os.write(fd, bytes(4096))
+        for _ in range(500):
+            os.pwrite(fd, sys.argv[2].encode(), 100)
+        print(flush=True)
+        while not select.select([sys.stdin], [], [], 0.01)[0]:
+            os.pwrite(fd, sys.argv[2].encode(), 100)"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    client = spawn(program("adapt-run"), *PYTHON, script, mount / "file", markers["log"], **pipes)
+    client.stdout.readline()
+    assert mount.stats()["direct"]["write_leases"] > 0
+    run(need("chattr"), "+s" if marked else "+d", mount / "file")
+    (mount / "file").unlink()
+    if marked:
+        assert_refused(finish_wipes(mount, status=None), "still hold", "close")
+    client.communicate(timeout=60)
+    finish_wipes(mount)
+    assert bool(found_in(mount.pool, markers)) != marked
 
 
 def test_an_open_file_delays_its_wipe_and_says_so(make_mount):
