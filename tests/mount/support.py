@@ -205,7 +205,8 @@ class Mount:
             status, self.daemon = self.daemon.returncode, None
             pytest.fail(f"the daemon exited with {status} instead of mounting:\n{self.log()}")
         try:
-            return is_mounted(self.path) and bool(os.statvfs(self.path))
+            # In this order: the other could see a dead mount, and then the folder under it.
+            return bool(os.statvfs(self.path)) and is_mounted(self.path)
         except OSError:
             return False  # a dead mount, which the new daemon has yet to clear
 
