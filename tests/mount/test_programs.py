@@ -25,6 +25,7 @@ def assert_survives(mount, *endings):
 
 
 @pytest.mark.parametrize("tree", ["include/linux", pytest.param("include", marks=pytest.mark.ci)])
+@pytest.mark.timeout(400)
 def test_unpacking_the_system_headers(make_mount, shm, medium, tree):
     mount, archive = make_mount(medium=medium, size=size_for(f"/usr/{tree}")), shm / "headers.tar"
     ours = [f"--owner=+{os.geteuid()}", f"--group=+{os.getegid()}"]
