@@ -136,16 +136,17 @@ static bool in_namespace(const char *link, uint64_t theirs)
 static int take_welcome(struct client *client, const struct control_reply *reply)
 {
     const struct direct_welcome *welcome = reply->buffer;
-    if (reply->length != sizeof(*welcome) || reply->fd_count == 0)
+    if (reply->length != sizeof(*welcome) || reply->fd_count < 2)
         return -EPROTO;
     void *board = mmap(NULL, sizeof(struct direct_board), PROT_READ, MAP_SHARED, reply->fds[0], 0);
     if (board == MAP_FAILED)
         return -errno;
     client->port.board = board;
+    client->port.traffic = direct_traffic_map(reply->fds[1]);
     client->shares_namespaces = in_namespace("/proc/self/ns/mnt", welcome->mount_namespace) &&
                                 in_namespace("/proc/self/ns/user", welcome->user_namespace);
-    if (reply->fd_count > 1)
-        view_open(client, reply->fds[1]);
+    if (reply->fd_count > 2)
+        view_open(client, reply->fds[2]);
     return 0;
 }
 
@@ -209,6 +210,7 @@ void client_disconnect(struct client *client)
     pool_close(client->port.pool);
     if (client->port.board)
         munmap((void *)client->port.board, sizeof(*client->port.board));
+    direct_traffic_unmap(client->port.traffic);
     if (socket_is_ours(client))
         control_disconnect(&client->control);
     pthread_mutex_destroy(&client->mutex);

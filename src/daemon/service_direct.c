@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <sys/mount.h>
 #include <sys/uio.h>
+#include <unistd.h>
 
 #include "direct.h"
 #include "handlers.h"
@@ -13,6 +14,8 @@
 struct direct_service {
     struct daemon *daemon;
     struct direct *direct;
+    struct direct_traffic *traffic;
+    int traffic_fd;
     struct visitors visitors;
 };
 
@@ -168,6 +171,7 @@ static int greet(const struct direct_service *service, struct control_session *s
     struct direct_welcome welcome = {namespace_of("/proc/self/ns/mnt"),
                                      namespace_of("/proc/self/ns/user")};
     TRY(control_attach_fd(session, direct_board_fd(service->direct)));
+    TRY(control_attach_fd(session, service->traffic_fd));
     if (store->pool->medium != POOL_FILE)
         TRY(control_attach_fd(session, journal_keys_fd(store->journal)));
     return control_write(session, &welcome, sizeof(welcome));
@@ -225,6 +229,14 @@ static void hang_up(void *context, struct control_session *session)
 
 /* ---- The service ---- */
 
+static void service_free(struct direct_service *service)
+{
+    direct_traffic_unmap(service->traffic);
+    if (service->traffic_fd >= 0)
+        close(service->traffic_fd);
+    free(service);
+}
+
 static int start(struct daemon *daemon, void **context, struct error *error)
 {
     struct direct_service *service = calloc(1, sizeof(*service));
@@ -234,9 +246,14 @@ static int start(struct daemon *daemon, void **context, struct error *error)
                                .drop_pages = drop_pages,
                                .drop_attributes = drop_attributes,
                                .announce_size = daemon_announce_size_later};
-    int result = direct_open(daemon->fs, &host, &service->direct, error);
+    int result = service->traffic_fd = direct_traffic_create(&service->traffic);
+    if (result < 0)
+        result = error_set(error, result, "cannot make memory to share with clients: %s",
+                           strerror(-result));
+    else
+        result = direct_open(daemon->fs, &host, &service->direct, error);
     if (result < 0) {
-        free(service);
+        service_free(service);
         return result;
     }
     service->daemon = daemon;
@@ -251,7 +268,7 @@ static void stop(void *context)
     appends_stop(service->daemon);
     direct_tend(service->direct);
     direct_close(service->direct);
-    free(service);
+    service_free(service);
 }
 
 static void count(void *context, void (*emit)(void *sink, const char *name, uint64_t value),
@@ -260,6 +277,8 @@ static void count(void *context, void (*emit)(void *sink, const char *name, uint
     const struct direct_service *service = context;
     struct direct_counters counters;
     direct_counters(service->direct, &counters);
+    emit(sink, "bytes_read", direct_traffic_sum(service->traffic, TRAFFIC_READ));
+    emit(sink, "bytes_written", direct_traffic_sum(service->traffic, TRAFFIC_WRITTEN));
     emit(sink, "clients_now", counters.sessions);
     emit(sink, "read_leases", counters.read_leases);
     emit(sink, "write_leases", counters.write_leases);

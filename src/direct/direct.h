@@ -96,7 +96,7 @@ struct direct_hello {
     uint64_t client;
 };
 
-/* Comes with the board's descriptor, and on `dax` and `memory` with that of the journal's keys. */
+/* With the descriptors of the board, the traffic and, except on `file`, the journal's keys. */
 struct direct_welcome {
     uint64_t mount_namespace; /* the daemon's, as inode numbers */
     uint64_t user_namespace;
@@ -116,6 +116,30 @@ static inline bool direct_owner_lives(const struct direct_board *board)
 {
     return !(__atomic_load_n(&board->life, __ATOMIC_ACQUIRE) & BOARD_OWNER_DIED);
 }
+
+enum traffic_way {
+    TRAFFIC_READ,
+    TRAFFIC_WRITTEN,
+    TRAFFIC_WAYS
+};
+
+#define TRAFFIC_LINES 64U
+
+/* Memory in which all clients count their bytes, a line for each processor. It decides nothing. */
+struct direct_traffic {
+    struct {
+        _Alignas(POOL_LINE) uint64_t bytes[TRAFFIC_WAYS];
+    } lines[TRAFFIC_LINES];
+};
+
+/* Gives the descriptor for clients to map. */
+int direct_traffic_create(struct direct_traffic **out) MUST_CHECK;
+/* NULL, with errno, on failure. The calls below accept NULL. */
+struct direct_traffic *direct_traffic_map(int fd);
+void direct_traffic_unmap(struct direct_traffic *traffic);
+/* Counts the result of a read or write unless it is an error, and returns it. */
+ssize_t direct_traffic_count(struct direct_traffic *traffic, enum traffic_way way, ssize_t result);
+uint64_t direct_traffic_sum(const struct direct_traffic *traffic, enum traffic_way way);
 
 /* ---- The owner of the pool ---- */
 
@@ -202,6 +226,7 @@ int direct_check(struct fs *fs, struct audit *audit, struct report *report);
 struct direct_port {
     struct pool *pool;
     const struct direct_board *board;
+    struct direct_traffic *traffic; /* may be NULL */
     void *context;
     /* Leaves the whole pool mapped, up to the size in the reply. */
     int (*call)(void *context, const struct direct_request *request, struct direct_reply *reply);

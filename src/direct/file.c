@@ -161,12 +161,12 @@ ssize_t direct_file_read(struct direct_file *file, uint64_t offset, const struct
     pthread_rwlock_rdlock(&file->lock);
     ssize_t result = read_locked(file, offset, pieces, length, false);
     pthread_rwlock_unlock(&file->lock);
-    if (result != -ENODATA)
-        return result;
-    pthread_rwlock_wrlock(&file->lock);
-    result = read_locked(file, offset, pieces, length, true);
-    pthread_rwlock_unlock(&file->lock);
-    return result;
+    if (result == -ENODATA) {
+        pthread_rwlock_wrlock(&file->lock);
+        result = read_locked(file, offset, pieces, length, true);
+        pthread_rwlock_unlock(&file->lock);
+    }
+    return result < 0 ? result : direct_traffic_count(file->port->traffic, TRAFFIC_READ, result);
 }
 
 int direct_file_sync(struct direct_file *file)

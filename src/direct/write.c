@@ -363,5 +363,6 @@ ssize_t direct_file_write(struct direct_file *file, uint64_t *offset, const stru
     pthread_rwlock_wrlock(&file->lock);
     int result = write_locked(file, offset, pieces, length);
     pthread_rwlock_unlock(&file->lock);
-    return result < 0 ? result : (ssize_t)length;
+    TRY(result);
+    return direct_traffic_count(file->port->traffic, TRAFFIC_WRITTEN, (ssize_t)length);
 }

@@ -43,6 +43,18 @@ def test_the_counters_tell_what_was_done(make_mount):
     assert 0.8 * sum(limits) <= latency["total_ns"] <= sum(limits)
 
 
+def test_direct_bytes_are_counted_apart_from_the_mounts(mount):
+    copy = (program("adapt-run"), "--eager", "dd", "bs=4k", "count=500")
+    run(*copy, "if=/dev/zero", f"of={mount / 'file'}")
+    run(*copy, f"if={mount / 'file'}", "of=/dev/null", "count=300")
+    stats = mount.stats()
+    assert stats["direct"]["bytes_written"] + stats["files"]["bytes_written"] == 2000 * KIB
+    assert stats["direct"]["bytes_written"] > 1800 * KIB
+    assert 1000 * KIB < stats["direct"]["bytes_read"] <= 1200 * KIB
+    since_mount = control("stats", mount, "0.01", "1").stdout.splitlines()[2].split()
+    assert "0" not in since_mount[5:7]
+
+
 def test_asking_changes_no_count(mount):
     assert mount.stats()["requests"] == mount.stats()["requests"]
 
