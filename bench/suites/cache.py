@@ -5,9 +5,9 @@ exponent 0.8, and there are 20 requests for each file. The reader and the daemon
 cgroup whose limit is a quarter of the data.
 
 `classes=off` has the same limit and reads the disk in the same way, also holds each file only once,
-and leaves the choice of what goes to the kernel's LRU. `cache_size=kernel` has no policy at all, so
-it also reads ahead and holds files twice. A hit rate is the share of a class's requested bytes that
-did not come from the disk. The rows without a limit replay the trace with the pool in memory.
+and leaves the choice of what goes to the kernel's LRU. A hit rate is the share of a class's
+requested bytes that did not come from the disk. The rows without a limit have the pool in memory,
+and compare with `cache_size=kernel`, which has no policy at all.
 """
 
 import json
@@ -96,7 +96,7 @@ def under_limit(site: Site, option: str) -> Figures:
             assert read
             figures["read from the disk", "MiB"] = int(read[1]) / MIB
             printed = run_command([site.bench.program("adapt-ctl"), "stats", "--json", fs.path])
-    return figures if option == UNMANAGED else {**figures, **by_class(site, json.loads(printed))}
+    return {**figures, **by_class(site, json.loads(printed))}
 
 
 def without_limit(site: Site, option: str) -> Figures:
@@ -116,7 +116,6 @@ def run(bench: Bench) -> None:
         site = Site(bench, folder, files, web_trace.requests(files))
         site.populate()
         bench.compare({s: partial(under_limit, site, s) for s in (CLASSES, BASELINE)}, rounds)
-        bench.compare({UNMANAGED: partial(under_limit, site, UNMANAGED)}, 1)
         site.warm()
         bench.compare({s: partial(without_limit, site, s) for s in (CLASSES, UNMANAGED)}, rounds)
     data, allowed = sum(file.size for file in files), web_trace.memory_allowed(files)

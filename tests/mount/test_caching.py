@@ -5,7 +5,9 @@ import errno
 import mmap
 import os
 import re
+import signal
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -110,6 +112,12 @@ def inside(cgroup, *command):
     return ["sh", "-c", 'echo $$ >"$0" && exec "$@"', cgroup, *command]
 
 
+def start_inside(cgroup, mount):
+    command = inside(cgroup, program("adaptfs"), mount.pool, mount.path, "-f")
+    mount.daemon = subprocess.Popen(command, preexec_fn=lambda: signal.alarm(mount.lifetime))
+    wait_until(mount.path.is_mount, "the mount")
+
+
 # ---- The policy ----
 
 
@@ -186,14 +194,53 @@ def test_a_cgroups_limit_is_found_and_kept_to(cgroup, make_mount):
     write_large(mount / "large", 128)
     mount.stop()
     chill(mount)
-    command = inside(cgroup, program("adaptfs"), mount.pool, mount.path, "-f")
-    mount.daemon = subprocess.Popen(["timeout", "-sKILL", "120", *command])
-    wait_until(mount.path.is_mount, "the mount")
+    start_inside(cgroup, mount)
     run(*inside(cgroup, "cat", *small, mount / "large", mount / "large"), stdout=subprocess.DEVNULL)
     stats = mount.stats()
     assert stats["residency"]["limit_bytes"] == 48 * MIB
     assert stats["caching"]["large_evicted_bytes"] > 128 * MIB
     assert nearly(sum(map(resident, small)), len(small) * 12 * KIB)
+
+
+@pytest.mark.root
+def test_metadata_larger_than_the_limit_is_changed_in_bounded_memory(cgroup, make_mount):
+    """Each value takes a page of the private view, and only a few bytes of the journal."""
+    mount = make_mount(medium="file", size="4G", start=False)
+    start_inside(cgroup, mount)
+    status, peak = Path(f"/proc/{mount.daemon.pid}/status"), 0
+    for number in range(160):
+        (mount / str(number)).write_bytes(BLOCK[: 256 * KIB])
+        for key in range(100):
+            os.setxattr(mount / str(number), f"user.{key}", BLOCK[key : key + 3000])
+        peak = max(peak, int(re.search(r"RssAnon:\s*(\d+)", status.read_text())[1]) * KIB)
+    assert peak < 24 * MIB
+    assert os.getxattr(mount / "0", "user.7") == BLOCK[7:3007]
+
+
+@pytest.mark.sanitize
+def test_a_write_is_read_back_while_its_pages_are_dropped_and_refilled(make_mount):
+    mount = make_mount("cache_size=16M", medium="file")
+    write_large(mount / "shared", 24)
+    done = threading.Event()
+
+    def keep_reading():
+        with opened(mount / "shared", os.O_RDONLY) as fd:
+            while not done.is_set():
+                for offset in range(0, 24 * MIB, MIB):
+                    os.pread(fd, MIB, offset)
+
+    reader = threading.Thread(target=keep_reading)
+    reader.start()
+    try:
+        with opened(mount / "shared") as fd:
+            for number in range(600):
+                offset, data = number * 37 % 23 * MIB + number % 2 * 100, noise(64 * KIB, number)
+                os.pwrite(fd, data, offset)
+                assert os.pread(fd, len(data), offset) == data
+    finally:
+        done.set()
+        reader.join()
+    assert mount.stats()["caching"]["refills"] > 0
 
 
 def test_without_pressure_nothing_is_evicted(make_mount):
