@@ -60,7 +60,9 @@ int cache_read(struct cache *cache, const struct transfer *read, void *out) MUST
  * After a write and before its reply. `in_flight` says that the kernel changed its pages first and
  * does not count them as dirty, as it does when it writes through.
  */
-void cache_wrote(struct cache *cache, const struct transfer *write, bool in_flight);
+void cache_settle_write(struct cache *cache, const struct transfer *write, bool in_flight);
+/* After the reply, so that the writer does not wait for the ledgers. */
+void cache_note_write(struct cache *cache, const struct transfer *write, bool in_flight);
 /* fs_copy, in a step that the budget can take. */
 ssize_t cache_copy(struct cache *cache, snode_id from, uint64_t from_offset, snode_id to,
                    uint64_t to_offset, uint64_t length) MUST_CHECK;

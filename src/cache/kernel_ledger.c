@@ -114,9 +114,12 @@ int kernel_ledger_open(struct kernel_ledger *ledger)
 
 void kernel_ledger_close(struct kernel_ledger *ledger)
 {
-    for (size_t bucket = 0; bucket < ledger->bucket_count; bucket++)
-        while (ledger->buckets[bucket])
-            erase(ledger, ledger->buckets[bucket]);
+    for (size_t bucket = 0; bucket < ledger->bucket_count; bucket++) {
+        for (struct span *span = ledger->buckets[bucket], *next; span; span = next) {
+            next = span->next_in_bucket;
+            free(span);
+        }
+    }
     free(ledger->buckets);
 }
 

@@ -136,7 +136,14 @@ static void mend_refill(struct cache *cache, const struct transfer *write)
     refill_settle(cache, write->inode, first * POOL_PAGE, (end - first) * POOL_PAGE);
 }
 
-void cache_wrote(struct cache *cache, const struct transfer *write, bool in_flight)
+void cache_settle_write(struct cache *cache, const struct transfer *write, bool in_flight)
+{
+    if (in_flight)
+        mend_refill(cache, write);
+    policy_keep_pace(cache);
+}
+
+void cache_note_write(struct cache *cache, const struct transfer *write, bool in_flight)
 {
     struct ranked_file file;
     if (write->size == 0 || !cache_rank(cache, write->inode, &file))
@@ -149,8 +156,6 @@ void cache_wrote(struct cache *cache, const struct transfer *write, bool in_flig
     uint64_t usable_end =
         in_flight ? MAX(usable_first, (write->offset + write->size) / POOL_PAGE) : end;
 
-    if (in_flight)
-        mend_refill(cache, write);
     if (write->kernel_keeps)
         grown += note_in_kernel(cache, &file, first, end, false);
     else
@@ -159,7 +164,6 @@ void cache_wrote(struct cache *cache, const struct transfer *write, bool in_flig
     note_in_pool(cache, file.inode, usable_first, usable_end, tier_of_copy(&file));
     note_in_pool(cache, file.inode, usable_end, end, file.tier);
     policy_grow(cache, grown);
-    policy_keep_pace(cache);
 }
 
 ssize_t cache_copy(struct cache *cache, snode_id from, uint64_t from_offset, snode_id to,

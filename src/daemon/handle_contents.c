@@ -137,14 +137,17 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
     /* The kernel would go on showing what it could not store in an immutable file. */
     if (count == -EPERM && file->writepage)
         daemon_drop_pages_later(daemon, inode);
-    if (count > 0 && daemon->cache) {
-        struct transfer write = transfer_of(ino, (uint64_t)offset, (size_t)count, file);
-        cache_wrote(daemon->cache, &write, write.kernel_keeps && !file->writepage);
-    }
+    struct cache *cache = count > 0 ? daemon->cache : NULL;
+    struct transfer written = transfer_of(ino, (uint64_t)offset, (size_t)MAX(count, 0), file);
+    bool in_flight = written.kernel_keeps && !file->writepage;
+    if (cache)
+        cache_settle_write(cache, &written, in_flight);
     if (mode_changes)
         daemon_drop_attributes(daemon, inode);
     int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;
     reply_count(req, synced < 0 ? synced : count);
+    if (cache)
+        cache_note_write(cache, &written, in_flight);
 }
 
 /*
