@@ -42,9 +42,9 @@ class Site:
     @contextmanager
     def mounted(self, option: str, prefix: Sequence[str | Path] = ()) -> Iterator[FileSystem]:
         fs = FileSystem(option, self.folder / "mount", self.folder / "pool", prefix=[*prefix])
-        command = [self.bench.program("adaptfs"), fs.store, fs.path, "-f", "-o"]
+        daemon = self.bench.program("adaptfs")
         with ExitStack() as stack:
-            serve(stack, fs, [*prefix, *command, f"noatime,{option}"])
+            serve(stack, fs, [*prefix, daemon, fs.store, fs.path, "-f", "-o", f"noatime,{option}"])
             yield fs
 
     def populate(self) -> None:

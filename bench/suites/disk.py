@@ -30,10 +30,11 @@ def start(bench: Bench, size: int) -> Figures:
         made = time.monotonic()
         serve(stack, fs, [bench.program("adaptfs"), fs.store, fs.path, "-f"])
         (fs.path / "first").write_text("file")
-        return {
-            (f"mkfs, {size // GIB} GiB", "ms"): (made - began) * 1000,
-            (f"mount and write, {size // GIB} GiB", "ms"): (time.monotonic() - made) * 1000,
-        }
+        used = time.monotonic()
+    return {
+        (f"mkfs, {size // GIB} GiB", "ms"): (made - began) * 1000,
+        (f"mount and write, {size // GIB} GiB", "ms"): (used - made) * 1000,
+    }
 
 
 def work(bench: Bench, limit: int) -> Figures:
