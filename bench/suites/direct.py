@@ -1,7 +1,8 @@
 """Unmodified fio (psync, with its own timing of each call off) under `adapt-run`, on a `memory`
 pool with flushes on, over warm files of 256 MiB, one for each job. Appends fill a new file from its
 first byte, so they include getting the lease; the other rows start after a warm-up of 100 ms.
-`memcpy` and `pmem_memcpy_persist` work on a mapping of the same size, with the same huge pages.
+`memcpy` and `pmem_memcpy_persist` work on a mapping of the same size, with the same huge pages, and
+every side's buffer starts at a page.
 
 The join is docs/examples/join.c: 8 outer records against 128 MiB of inner ones, of which a quarter
 match, with warm caches and a durable result. The mmap way populates its mappings ahead, and the
@@ -57,7 +58,7 @@ OVERWRITE = "1 MiB atomic overwrite"
 JOIN = "join"
 FIO_OPTIONS = (
     "ioengine=psync invalidate=0 fadvise_hint=0 fallocate=none norandommap=1 randrepeat=0 "
-    "gtod_reduce=1 scramble_buffers=0 disk_util=0 group_reporting=1"
+    "gtod_reduce=1 scramble_buffers=0 disk_util=0 group_reporting=1 iomem_align=4096"
 )
 
 

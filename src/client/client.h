@@ -54,7 +54,7 @@ int client_lease(struct direct_file *file, enum lease_kind kind, int fd) MUST_CH
 ssize_t client_read_through(struct client *client, snode_id inode, uint64_t offset, void *out,
                             size_t length) MUST_CHECK;
 
-/* ---- Answering stat ---- */
+/* ---- Answering from the pool's metadata ---- */
 
 /* Where the mount is, if every path below that place leads into it. */
 struct client_place {
@@ -76,6 +76,12 @@ struct client_query {
 /* 0, -ENOENT or -EAGAIN. */
 int client_look_up(struct client *client, const struct client_query *query, struct stat *status,
                    struct fs_attr *attr) MUST_CHECK;
+/*
+ * Reads a file that is open, with no lease; with `out` NULL, only says how much there is to read.
+ * -EBUSY if it has a write lease, and -EAGAIN in any other doubt.
+ */
+ssize_t client_glance(struct client *client, snode_id inode, uint64_t offset, void *out,
+                      size_t length) MUST_CHECK;
 /* fstat under a write lease, which would otherwise cost a request. 0 or -EAGAIN. */
 int client_describe(struct client *client, struct direct_file *file,
                     struct stat *status) MUST_CHECK;

@@ -1,4 +1,4 @@
-/* Answering stat inside the process, from the pool's own metadata. */
+/* Answering stat and reads inside the process, from the pool's own metadata. */
 #include <mntent.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -138,6 +138,38 @@ int client_look_up(struct client *client, const struct client_query *query, stru
     fs_attr_to_stat(attr, status);
     status->st_dev = client->device;
     return 0;
+}
+
+/* Run by run: the data layer's own reads would build regions, which no commit here retires. */
+static int glance_in(struct data *data, struct tx *tx, snode_id inode, uint64_t offset,
+                     uint8_t *out, size_t length)
+{
+    struct data_info info;
+    TRY(data_stat(data, tx, inode, &info));
+    if (info.leased)
+        return -EBUSY;
+    uint64_t end = offset < info.size ? offset + MIN(length, info.size - offset) : offset;
+    for (uint64_t at = offset; out && at < end;) {
+        struct data_run run;
+        TRY(data_run_at(data, tx, inode, at / POOL_PAGE, divide_up(end, POOL_PAGE), &run));
+        uint64_t part = MIN(end, (run.page + run.pages) * POOL_PAGE) - at;
+        if (run.state == DATA_WRITTEN)
+            copy_racy(out + (at - offset), tx->pool->data + run.at.v + at % POOL_PAGE, part);
+        else
+            memset(out + (at - offset), 0, part);
+        at += part;
+    }
+    return (int)(end - offset);
+}
+
+ssize_t client_glance(struct client *client, snode_id inode, uint64_t offset, void *out,
+                      size_t length)
+{
+    struct fs *fs = client->view;
+    if (!fs || length > INT_MAX)
+        return -EAGAIN;
+    int count = TX_READ(fs->store.journal, tx, glance_in(fs->data, tx, inode, offset, out, length));
+    return client_is_usable(client) && (count >= 0 || count == -EBUSY) ? count : -EAGAIN;
 }
 
 static void raise_time(struct timespec *time, struct timespec to)

@@ -7,6 +7,8 @@ target_include_directories(adapt-run-shim PRIVATE
                            $<TARGET_PROPERTY:layer_client,INTERFACE_INCLUDE_DIRECTORIES>)
 # It defines the very functions that these would rename or inline.
 target_compile_options(adapt-run-shim PRIVATE -U_FILE_OFFSET_BITS -U_FORTIFY_SOURCE)
+# Every process pays for each segment that is mapped.
+target_link_options(adapt-run-shim PRIVATE LINKER:-z,noseparate-code)
 
 add_library(adapt-run-engine MODULE engine.c)
 target_link_options(adapt-run-engine PRIVATE LINKER:--exclude-libs,ALL LINKER:--as-needed)

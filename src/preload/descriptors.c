@@ -133,6 +133,8 @@ static void forget(struct descriptor *descriptor)
 {
     if (LOAD(descriptor->calls))
         STORE(descriptor->calls, 0);
+    if (LOAD(descriptor->glance))
+        STORE(descriptor->glance, 0);
     uint8_t state = LOAD(descriptor->state);
     if (state == FD_FOREIGN || state == FD_DIRECTORY)
         STORE(descriptor->state, FD_FRESH);
@@ -154,7 +156,7 @@ void descriptors_forget(unsigned first, unsigned last)
     struct process *process = shim.process;
     if (!process || first >= DESCRIPTORS_MAX)
         return;
-    last = MIN(last, MAX(first, (unsigned)LOAD(process->highest_fd)));
+    last = MIN(last, MAX(first, (unsigned)MAX(LOAD(process->highest_fd), GLANCE_FDS - 1)));
     for (unsigned fd = first; fd <= last; fd++)
         forget(&process->descriptors[fd]);
 }
@@ -183,10 +185,10 @@ static uint64_t *mapped_word(dev_t device, ino_t inode, uint64_t *bit)
     return &shim.mapped[hash / 64 % COUNT_OF(shim.mapped)];
 }
 
-bool file_is_mapped(const struct open_file *file)
+bool inode_is_mapped(dev_t device, ino_t inode)
 {
     uint64_t bit;
-    const uint64_t *word = mapped_word(file->mount->device, file->inode, &bit);
+    const uint64_t *word = mapped_word(device, inode, &bit);
     return LOAD(*word) & bit;
 }
 

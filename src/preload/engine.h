@@ -10,6 +10,7 @@
     X(client_lease)                                                                                \
     X(client_find_place)                                                                           \
     X(client_look_up)                                                                              \
+    X(client_glance)                                                                               \
     X(client_describe)                                                                             \
     X(control_each_mount)                                                                          \
     X(direct_file_init)                                                                            \

@@ -82,11 +82,11 @@ static void refresh_views(struct process *process)
 }
 
 /* Returns the way that calls on this path go from now on, or ROUTES if it is not on a mount. */
-static enum route start_viewing(int directory, const char *path, bool connect)
+static enum route start_viewing(int directory, const char *path, int flags, bool connect)
 {
     struct process *process = shim.process;
     struct stat status;
-    if (!shim_owns_process() || NEXT(fstatat)(directory, path, &status, AT_SYMLINK_NOFOLLOW) < 0)
+    if (!shim_owns_process() || NEXT(fstatat)(directory, path, &status, flags) < 0)
         return ROUTES;
     int cancel_state = shim_lock();
     bool by_path = path[0] == '/' || directory == AT_FDCWD;
@@ -106,6 +106,11 @@ static enum route start_viewing(int directory, const char *path, bool connect)
     }
     shim_unlock(cancel_state);
     return route;
+}
+
+void paths_view_mount_of(int fd)
+{
+    (void)start_viewing(fd, "", AT_EMPTY_PATH, true);
 }
 
 /* ---- Answering ---- */
@@ -201,7 +206,8 @@ int path_look_up(int directory, const char *path, int flags, struct path_answer 
         /* A few calls in a row are looked at, as some of them will be for paths elsewhere. */
         uint64_t calls = LOAD(process->path_calls);
         bool connect = shim.eager || (calls >= CALLS_TO_CONNECT && calls % CALLS_TO_CONNECT < 8);
-        route = connect || shim.tally ? start_viewing(directory, path, connect) : ROUTES;
+        route = connect || shim.tally ? start_viewing(directory, path, AT_SYMLINK_NOFOLLOW, connect)
+                                      : ROUTES;
     }
     if (route != ROUTES)
         shim_count(TALLY_STAT, route, 0);

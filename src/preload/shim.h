@@ -32,6 +32,7 @@ static_assert(sizeof(off_t) == sizeof(off64_t) && sizeof(struct stat) == sizeof(
 #define ALIAS(name, target) EXPORT __typeof__(name)(name) __attribute__((alias(#target)))
 
 #define DESCRIPTORS_MAX 65536
+#define GLANCE_FDS 256 /* only those below this, so that closing a range has few to forget */
 #define OPEN_FILES_MAX 1024U
 #define MOUNTS_MAX 16U
 
@@ -88,10 +89,12 @@ struct descriptor {
     uint8_t calls;       /* while it is fresh */
     uint8_t timed_reads; /* see transfer.c */
     bool reads_are_slow;
+    uint8_t glance; /* see glance.c; 0 at first */
     unsigned users; /* calls that are using `file` */
     int flags;
     uint32_t inode;
     dev_t device;
+    off_t position; /* where glance.c last left the offset */
     struct open_file *file;
 };
 
@@ -114,6 +117,9 @@ struct process {
     uid_t uid, euid;
     dev_t cwd_device;
     uint32_t cwd_inode;
+
+    unsigned first_reads, glance_score; /* estimates of glance.c */
+    uint64_t glanced[4096];
 
     struct descriptor descriptors[DESCRIPTORS_MAX];
     struct open_file files[OPEN_FILES_MAX];
@@ -200,7 +206,12 @@ void descriptors_forget(unsigned first, unsigned last);
 void descriptors_reread_flags(void);
 /* Before a call that trusts the kernel's size of the file. `mapping` notes that it is mapped. */
 void descriptor_hand_to_kernel(int fd, bool mapping);
-bool file_is_mapped(const struct open_file *file);
+bool inode_is_mapped(dev_t device, ino_t inode);
+
+static inline bool file_is_mapped(const struct open_file *file)
+{
+    return inode_is_mapped(file->mount->device, file->inode);
+}
 
 /* ---- demand.c, inside the shim ---- */
 
@@ -231,6 +242,15 @@ bool lease_sync(int fd);
 bool lease_size(int fd, off_t *size);
 bool lease_stat(int fd, struct stat *status);
 
+/* ---- glance.c ---- */
+
+/*
+ * A plain read of a fresh descriptor, or an error as client_glance gives them. Sets `to_time` if
+ * glance_sample wants to hear how long the kernel then takes.
+ */
+ssize_t glance_read(const struct transfer *transfer, struct descriptor *descriptor, bool *to_time);
+void glance_sample(int fd, uint64_t taken_ns, ssize_t count);
+
 /* ---- paths.c ---- */
 
 struct path_answer {
@@ -243,6 +263,8 @@ struct path_answer {
 
 /* Gives 0, -ENOENT, or -EAGAIN for the kernel to answer. `flags` are those of fstatat. */
 int path_look_up(int directory, const char *path, int flags, struct path_answer *answer);
+/* Inside the shim: connects to the mount of an open file, if it is on one, to answer from it. */
+void paths_view_mount_of(int fd);
 /* After the working directory or the user has changed. */
 void paths_recheck(void);
 

@@ -228,9 +228,8 @@ static bool is_worth_a_look(struct descriptor *descriptor, const struct transfer
     return calls >= CALLS_TO_IDENTIFY || shim.eager || shim.tally;
 }
 
-ssize_t transfer_run(const struct transfer *transfer)
+static ssize_t run_or_count(const struct transfer *transfer, struct descriptor *descriptor)
 {
-    struct descriptor *descriptor = descriptor_of(transfer->fd);
     int saved_errno;
     if (!descriptor || !is_worth_a_look(descriptor, transfer) || transfer->count < 1 ||
         transfer->count > IOV_MAX || !transfer->pieces || !shim_enter(&saved_errno))
@@ -252,6 +251,36 @@ ssize_t transfer_run(const struct transfer *transfer)
     return_unused_range(&attempt);
     shim_count(transfer->writes ? TALLY_WRITE : TALLY_READ, attempt.route, attempt.result);
     return attempt.result;
+}
+
+static bool is_for_a_glance(const struct transfer *transfer, const struct descriptor *descriptor)
+{
+    return descriptor && !transfer->writes && transfer->is_plain && transfer->fd < GLANCE_FDS &&
+           LOAD(descriptor->state) == FD_FRESH && LOAD(descriptor->calls) < CALLS_TO_IDENTIFY;
+}
+
+ssize_t transfer_run(const struct transfer *transfer)
+{
+    struct descriptor *descriptor = descriptor_of(transfer->fd);
+    if (!is_for_a_glance(transfer, descriptor))
+        return run_or_count(transfer, descriptor);
+
+    bool to_time = false;
+    ssize_t count = glance_read(transfer, descriptor, &to_time);
+    if (count >= 0) {
+        ADD(descriptor->calls, 1);
+        shim_count(TALLY_READ, ROUTE_DIRECT, count);
+        return count;
+    }
+    /* The lease may be this process's own, which a read through the kernel would end. */
+    if (count == -EBUSY)
+        STORE(descriptor->calls, CALLS_TO_IDENTIFY);
+    if (!to_time)
+        return run_or_count(transfer, descriptor);
+    uint64_t start = shim_clock(CLOCK_MONOTONIC);
+    count = run_or_count(transfer, descriptor);
+    glance_sample(transfer->fd, shim_clock(CLOCK_MONOTONIC) - start, count);
+    return count;
 }
 
 /* ---- Other calls that a write lease can answer ---- */

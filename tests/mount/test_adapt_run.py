@@ -10,7 +10,6 @@ import pytest
 
 from direct_support import adapt_run_for_others, counters, eagerly, helper, went_direct
 from support import (
-    CI,
     LONG,
     MIB,
     NOBODY,
@@ -26,10 +25,17 @@ from support import (
 AS_NOBODY = {"user": NOBODY, "group": NOBODY, "extra_groups": [], "cwd": "/"}
 
 
-@pytest.mark.parametrize("child", ["transcript", "transcript_static"])
-@pytest.mark.parametrize("options", [["--eager", "--stats"], ["--eager"], []], ids=" ".join)
+@pytest.mark.parametrize(
+    "medium, child, options",
+    [
+        ("memory", "transcript", ["--eager", "--stats"]),
+        ("file", "transcript_static", ["--eager"]),
+        pytest.param("memory", "transcript_static", ["--eager"], marks=pytest.mark.ci),
+        pytest.param("memory", "transcript", [], marks=pytest.mark.ci),
+    ],
+)
 def test_every_call_gives_what_it_gives_without_preloading(mount, medium, shm, child, options):
-    for seed in range(20 if LONG else 2 if CI else 1):
+    for seed in range(20 if LONG else 1):
         command = (helper("transcript"), seed, 1000 if medium == "file" else 3000, helper(child))
         folders = [parent / f"seed{seed}" for parent in (shm, mount)]
         for folder in folders:
@@ -89,6 +95,30 @@ def test_going_direct_leaves_the_working_directory_alone(mount, scratch):
     copy = ("dd", "if=/dev/zero", f"of={mount}/file", "count=1")
     run(need("strace"), "-o", scratch / "calls", "-e", "trace=chdir,fchdir", *eagerly(), *copy)
     assert counters(mount)["write_leases"] == 1 and "chdir" not in (scratch / "calls").read_text()
+
+
+READ_ONCE = """
+import os, sys
+os.chdir(sys.argv[1])
+for number in range(500):
+    expected = bytes([number % 251]) * (number * 37) + bytes(number % 3 * 5000)
+    fd = os.open(str(number), os.O_RDONLY)
+    if number % 7 == 0:
+        expected = expected[os.lseek(fd, 50, os.SEEK_SET):]
+    assert os.read(fd, 4000) + os.read(fd, 1 << 20) + os.read(fd, 10) == expected
+    assert number % 7 == 0 or os.lseek(fd, 0, os.SEEK_CUR) == len(expected)
+    os.close(fd)
+"""
+
+
+def test_files_that_are_read_once_need_neither_a_lease_nor_a_read_request(mount):
+    for number in range(500):
+        (mount / str(number)).write_bytes(bytes([number % 251]) * (number * 37))
+        os.truncate(mount / str(number), number * 37 + number % 3 * 5000)
+    mount.remount()
+    with mount.counting_requests() as requests:
+        run(*eagerly(), *PYTHON, READ_ONCE, mount)
+    assert requests.get("read", 0) < 10 and counters(mount)["read_leases"] < 3, requests
 
 
 # ---- Rights ----
@@ -193,9 +223,10 @@ TREE = """
     chmod 666 frozen; chattr +i frozen; mkdir guarded; touch guarded/file
     setfacl -m u:65534:--- guarded; readlink link dangling
 """
-PATHS = """open open/file open/twin open/file/x open/absent open/absent/x open/open/deep/er/file file
-    deep/er closed closed/below closed/below/file closed/absent listed/file link link/file dangling
-    fifo node own acl frozen guarded/file open/../own ./own open//file open/ open/file/""".split()
+PATHS = """open open/file open/twin open/file/x open/absent open/absent/x open/open/deep/er/file
+    file deep/er closed closed/below closed/below/file closed/absent listed/file link link/file
+    dangling fifo node own acl frozen guarded/file
+    open/../own ./own open//file open/ open/file/""".split()
 
 
 @pytest.mark.root

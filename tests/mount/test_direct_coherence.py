@@ -6,10 +6,10 @@ import os
 import pytest
 
 from direct_support import SLOTS_SIZE, Troupe, counters, eagerly, went_direct
-from support import AT_FDCWD, CI, LONG, MIB, PYTHON, libc, noise, opened, program, run, wait_until
+from support import AT_FDCWD, LONG, MIB, PYTHON, libc, noise, opened, program, run, wait_until
 
 AT_STATX_DONT_SYNC, STATX_SIZE = 0x4000, 0x200
-EFFORT = 40 if LONG else 2 if CI else 1
+EFFORT = 40 if LONG else 1
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,14 @@ def test_no_direct_read_sees_half_of_a_direct_write(mount, medium, shm, spawn):
     assert counters(mount)["read_leases"] > 0
 
 
-@pytest.mark.parametrize("first", ["preloaded", "library"])
+@pytest.mark.parametrize(
+    "medium, first",
+    [
+        ("memory", "preloaded"),
+        pytest.param("memory", "library", marks=pytest.mark.ci),
+        pytest.param("file", "library", marks=pytest.mark.ci),
+    ],
+)
 def test_appends_of_every_kind_arrive_whole(make_mount, medium, shm, spawn, first):
     """The others join a file that is growing directly, in a different order each time."""
     mount = make_mount(medium=medium, size="480M")

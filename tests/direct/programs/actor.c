@@ -104,8 +104,15 @@ static uint64_t get(struct part *part, uint64_t offset, uint64_t length)
     const struct stage *stage = part->stage;
     if (stage->file)
         return succeeded(adapt_file_read(stage->file, part->words, length, offset), false, "read");
-    if (!stage->mapping)
+    if (!stage->mapping && draw(part, 4))
         return succeeded(pread(stage->fd, part->words, length, (off_t)offset), true, "read");
+    if (!stage->mapping) {
+        /* adapt-run serves the first reads of a descriptor in another way. */
+        int fd = (int)succeeded(open(stage->path, O_RDONLY), true, "open");
+        length = succeeded(pread(fd, part->words, length, (off_t)offset), true, "read");
+        close(fd);
+        return length;
+    }
     memcpy(part->words, stage->mapping + offset, length);
     return length;
 }
