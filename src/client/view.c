@@ -169,7 +169,9 @@ ssize_t client_glance(struct client *client, snode_id inode, uint64_t offset, vo
     if (!fs || length > INT_MAX)
         return -EAGAIN;
     int count = TX_READ(fs->store.journal, tx, glance_in(fs->data, tx, inode, offset, out, length));
-    return client_is_usable(client) && (count >= 0 || count == -EBUSY) ? count : -EAGAIN;
+    if (!client_is_usable(client) || (count < 0 && count != -EBUSY))
+        return -EAGAIN;
+    return out ? direct_traffic_count(client->port.traffic, TRAFFIC_READ, count) : count;
 }
 
 static void raise_time(struct timespec *time, struct timespec to)
