@@ -14,7 +14,7 @@ import pytest
 
 from support import AT_FDCWD, MIB, libc, noise, opened, raises_errno, run
 
-pytestmark = pytest.mark.sanitize
+pytestmark = [pytest.mark.sanitize, pytest.mark.one_caller]
 
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
 RENAME_WHITEOUT = 4

@@ -134,6 +134,7 @@ def repair(victim, damage):
 
 
 @pytest.mark.sanitize
+@pytest.mark.one_caller
 @pytest.mark.timeout(120 + 10 * POOLS)
 def test_every_program_survives_damage_and_repair_keeps_the_rest(make_mount):
     mount = make_mount(size="32M")

@@ -85,6 +85,7 @@ def test_a_directory_of_several_batches_is_listed_once_whole_or_damaged(make_mou
 
 
 @pytest.mark.sanitize
+@pytest.mark.one_caller
 def test_no_damage_ends_a_view(victim):
     pool, _ = victim
     image = pool.read_bytes()

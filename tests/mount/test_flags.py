@@ -8,7 +8,7 @@ import pytest
 
 from support import need, opened, raises_errno, run, wait_until
 
-pytestmark = [pytest.mark.root, pytest.mark.sanitize]
+pytestmark = [pytest.mark.root, pytest.mark.sanitize, pytest.mark.one_caller]
 
 
 def chattr(change, *paths, **options):

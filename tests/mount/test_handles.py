@@ -10,7 +10,7 @@ import pytest
 
 from support import AT_FDCWD, libc, opened, raises_errno
 
-pytestmark = [pytest.mark.root, pytest.mark.sanitize]
+pytestmark = [pytest.mark.root, pytest.mark.sanitize, pytest.mark.one_caller]
 
 
 def handle_of(path):

@@ -20,6 +20,7 @@ def classes_in_use(target):
 
 
 @pytest.mark.sanitize
+@pytest.mark.one_caller
 @pytest.mark.parametrize("name", NAMES)
 def test_a_kept_pool_holds_what_it_held(make_mount, medium, name):
     mount = make_mount("noatime", medium=medium, size="32M", start=False)

@@ -9,7 +9,7 @@ import pytest
 
 from support import KIB, MIB, TIB, noise, opened, program, raises_errno, run
 
-pytestmark = pytest.mark.sanitize
+pytestmark = [pytest.mark.sanitize, pytest.mark.one_caller]
 
 
 def test_the_smallest_pool_works(make_mount, medium):

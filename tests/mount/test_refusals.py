@@ -10,7 +10,7 @@ import pytest
 from support import MIB, assert_refused, is_mounted, noise, program, run
 from trees import assert_tree, snapshot
 
-pytestmark = pytest.mark.sanitize
+pytestmark = [pytest.mark.sanitize, pytest.mark.one_caller]
 
 # A command, and the words that name the thing, the cause and the remedy.
 MISTAKES = [

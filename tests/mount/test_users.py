@@ -9,7 +9,7 @@ import pytest
 
 from support import NOBODY, acting_as, need, opened, raises_errno, run
 
-pytestmark = [pytest.mark.root, pytest.mark.sanitize]
+pytestmark = [pytest.mark.root, pytest.mark.sanitize, pytest.mark.one_caller]
 
 ALICE, BOB, TEAM = 1001, 1002, 2000
 NET_RAW_CAPABILITY = bytes.fromhex("0100000200200000000000000000000000000000")
