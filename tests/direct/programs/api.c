@@ -163,7 +163,7 @@ int main(int argc, char **argv)
         WITH_A_FILE(mapping_costs_by_extents_and_not_by_size),
     };
     assert_int_equal(argc, 3);
-    direct = atoi(argv[2]);
+    direct = strcmp(argv[2], "1") == 0;
     assert_ok(chdir(argv[1]));
     assert_ok(adapt_mount_open(".", &mount, NULL));
     assert_int_equal(adapt_mount_is_direct(mount), direct);

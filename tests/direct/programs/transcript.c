@@ -202,6 +202,7 @@ static int use_inherited(int fd)
     return (int)(result & 0x7f);
 }
 
+/* NOLINTBEGIN(clang-analyzer-unix.Vfork,clang-analyzer-security.insecureAPI.vfork) */
 static long use_child(int fd, long kind)
 {
     int status;
@@ -216,6 +217,7 @@ static long use_child(int fd, long kind)
     }
     return waitpid(pid, &status, 0) < 0 ? -1 : status;
 }
+/* NOLINTEND(clang-analyzer-unix.Vfork,clang-analyzer-security.insecureAPI.vfork) */
 
 static long other_call(int fd, long kind, size_t size, off_t offset)
 {
