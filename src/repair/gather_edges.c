@@ -106,7 +106,7 @@ static int complete_types(struct repair *repair)
 {
     node_id catalog = snode_node(SNODE_CATALOG);
     struct node newest = {0};
-    struct edge edge = {.source = catalog, .type = EDGE_TYPE};
+    struct edge edge;
     char name[EDGE_TYPE_NAME_MAX];
     for (size_t i = 0, count = repair->edges.count; i < count; i++) {
         struct found_edge *found = (struct found_edge *)repair->edges.items + i;

@@ -24,11 +24,11 @@ static pool_off member_at(pool_off page, unsigned member)
 
 static struct found_snode read_snode(const struct graph *reader, pool_off at)
 {
-    static const struct file_map empty;
+    static const uint8_t empty[sizeof(struct file_map)];
     struct found_snode snode = {.inode.snode.at = at};
     struct snode_head *head = &snode.inode.snode.head;
     struct inode_record *record = &snode.inode.record;
-    struct file_map map;
+    struct file_map map = {0};
     snode.has_head = idle_unit(reader, at, head, sizeof(*head)) && !snode_head_fault(head) &&
                      (head->kind != SNODE_INODE || mode_has_type(head->mode));
     snode.has_record = idle_unit(reader, off_add(at, SNODE_FS_AT), record, sizeof(*record));
@@ -36,7 +36,7 @@ static struct found_snode read_snode(const struct graph *reader, pool_off at)
     snode.has_table = snode.has_map && map.levels > 0;
     snode.map_is_bad = !snode.has_map;
     /* Zeros are an empty file, unless whatever took the rest of the s-node left them. */
-    if (memcmp(&map, &empty, sizeof(map)) == 0)
+    if (memcmp((const uint8_t *)&map, empty, sizeof(map)) == 0)
         snode.has_map = snode.has_record;
     if (!snode.has_head)
         *head = (struct snode_head){0};

@@ -90,6 +90,7 @@ struct repair {
     bool short_of_memory;
 };
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): the arguments are declared here. */
 #define EACH(type, item, vec)                                                                      \
     for (__typeof__(type) *item = (vec)->items;                                                    \
          item && item < (type *)(vec)->items + (vec)->count; item++)
@@ -97,6 +98,7 @@ struct repair {
 #define EACH_HEAP_PAGE(repair, at)                                                                 \
     for (pool_off at = OFF(pool_lanes_end(&(repair)->old->pool->super));                           \
          (at).v < pool_size((repair)->old->pool); (at).v += POOL_PAGE)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* A transaction on the draft. The reserve is there for a full pool. */
 #define DRAFT(repair, body)                                                                        \
