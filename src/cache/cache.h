@@ -54,8 +54,9 @@ struct transfer {
 
 /* For every request, as any may bring metadata in. */
 void cache_note_request(struct cache *cache);
-/* Gives the count. `out` starts on a page, and has room for the size rounded up to one. */
-int cache_read(struct cache *cache, const struct transfer *read, void *out) MUST_CHECK;
+/* As fs_read_pieces. `scratch` starts on a page, and has room for the size rounded up to one. */
+int cache_read(struct cache *cache, const struct transfer *read, void *scratch,
+               fs_deliver_fn *deliver, void *context) MUST_CHECK;
 /*
  * After a write and before its reply. `in_flight` says that the kernel changed its pages first and
  * does not count them as dirty, as it does when it writes through.

@@ -13,6 +13,8 @@ struct reading {
     const struct transfer *transfer;
     struct ranked_file file;
     char *out;
+    fs_deliver_fn *deliver;
+    void *context;
     uint64_t grown;
 };
 
@@ -26,46 +28,54 @@ static uint64_t resident_bytes(const struct pool *pool, pool_off at, uint64_t le
     return found == count ? length : MIN(length - 1, found * POOL_PAGE);
 }
 
-static int read_extent(struct reading *reading, pool_off at, char *out, uint64_t length)
+/* `hit` bytes of the range were resident. Unless `passed_by`, all of it is now. */
+static void note_extent(struct reading *reading, pool_off at, uint64_t length, uint64_t hit,
+                        bool passed_by)
 {
     struct cache *cache = reading->cache;
     bool kernel_keeps = reading->transfer->kernel_keeps;
-    uint64_t hit = resident_bytes(cache->pager.pool, at, length);
-    enum pool_reading how = POOL_READ_AHEAD;
-    if (__atomic_load_n(&cache->pressed, __ATOMIC_RELAXED))
-        how = kernel_keeps && hit == 0 ? POOL_READ_PAST : POOL_READ_EXACT;
-    int done = pool_read(&cache->pager, how, at, out, length);
-    TRY(done);
-
     struct cache_class_stats *stats = &cache->stats.classes[reading->file.class];
     pthread_mutex_lock(&cache->mutex);
     stats->hit_bytes += hit;
     stats->miss_bytes += length - hit;
     cache->explained += round_up(length - hit, POOL_PAGE);
-    if (done != POOL_READ_PAST) {
+    if (!passed_by) {
         pool_ledger_note(&cache->pool, at, length,
                          kernel_keeps ? tier_of_copy(&reading->file) : reading->file.tier,
                          !kernel_keeps && hit == length);
         reading->grown += length - hit;
     }
     pthread_mutex_unlock(&cache->mutex);
-    return 0;
 }
 
-/* The pieces are only addresses here. Touching them would fault, and leave the pages mapped. */
+/* Touching a piece would fault, and leave it mapped, so that is done only where memory is ample. */
 static int read_pieces(void *context, const struct iovec *pieces, int count)
 {
     struct reading *reading = context;
-    const struct pool *pool = reading->cache->pager.pool;
+    struct pool_pager *pager = &reading->cache->pager;
+    bool pressed = __atomic_load_n(&reading->cache->pressed, __ATOMIC_RELAXED);
     size_t done = 0;
     for (int i = 0; i < count; done += pieces[i++].iov_len) {
-        pool_off at = OFF((uintptr_t)pieces[i].iov_base - (uintptr_t)pool->data);
-        if (pool_holds(pool, at, pieces[i].iov_len))
-            TRY(read_extent(reading, at, reading->out + done, pieces[i].iov_len));
-        else
-            memcpy(reading->out + done, pieces[i].iov_base, pieces[i].iov_len);
+        pool_off at = OFF((uintptr_t)pieces[i].iov_base - (uintptr_t)pager->pool->data);
+        uint64_t length = pieces[i].iov_len;
+        if (!pool_holds(pager->pool, at, length)) {
+            memcpy(reading->out + done, pieces[i].iov_base, length);
+            continue;
+        }
+        uint64_t hit = resident_bytes(pager->pool, at, length);
+        if (!pressed && count == 1 && hit == length) {
+            int result = reading->deliver(reading->context, pieces, 1);
+            note_extent(reading, at, length, hit, false);
+            return result;
+        }
+        enum pool_reading how = POOL_READ_AHEAD;
+        if (pressed)
+            how = reading->transfer->kernel_keeps && hit == 0 ? POOL_READ_PAST : POOL_READ_EXACT;
+        int taken = pool_read(pager, how, at, reading->out + done, length);
+        TRY(taken);
+        note_extent(reading, at, length, hit, taken == POOL_READ_PAST);
     }
-    return (int)done;
+    return reading->deliver(reading->context, &(struct iovec){reading->out, done}, 1);
 }
 
 /* Gives the bytes that this may add. */
@@ -78,9 +88,11 @@ static uint64_t note_in_kernel(struct cache *cache, const struct ranked_file *fi
     return (end - MIN(first, end)) * POOL_PAGE;
 }
 
-int cache_read(struct cache *cache, const struct transfer *read, void *out)
+int cache_read(struct cache *cache, const struct transfer *read, void *scratch,
+               fs_deliver_fn *deliver, void *context)
 {
-    struct reading reading = {.cache = cache, .transfer = read, .out = out};
+    struct reading reading = {
+        .cache = cache, .transfer = read, .out = scratch, .deliver = deliver, .context = context};
     policy_keep_pace(cache);
     /* If there is no such file, the read will say why. */
     if (cache_rank(cache, read->inode, &reading.file) && read->kernel_keeps) {
@@ -89,10 +101,10 @@ int cache_read(struct cache *cache, const struct transfer *read, void *out)
                                        divide_up(end, POOL_PAGE), true);
         refill_note_read(cache, read->inode);
     }
-    int length =
+    int result =
         fs_read_pieces(cache->fs, read->inode, read->offset, read->size, read_pieces, &reading);
     policy_grow(cache, reading.grown);
-    return length;
+    return result;
 }
 
 /* ---- Writing and copying ---- */

@@ -79,13 +79,10 @@ static struct transfer transfer_of(fuse_ino_t ino, uint64_t offset, size_t size,
 
 static int reply_through_cache(fuse_req_t req, struct transfer read)
 {
-    void *bytes = request_scratch(request_of(req));
-    int length =
-        read.size > REQUEST_DATA_MAX ? -EINVAL : cache_read(daemon_of(req)->cache, &read, bytes);
-
-    if (length >= 0)
-        fuse_reply_buf(req, bytes, (size_t)length);
-    return length;
+    if (read.size > REQUEST_DATA_MAX)
+        return -EINVAL;
+    return cache_read(daemon_of(req)->cache, &read, request_scratch(request_of(req)), reply_pieces,
+                      req);
 }
 
 void handle_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
