@@ -19,7 +19,8 @@ ROUNDS = int(os.environ.get("ADAPT_KILL_ROUNDS", 500 if LONG else 25 if CI else 
 SEED = os.environ.get("ADAPT_CRASH_SEED", "1")
 WORKERS = 4
 PAGE = 4 * KIB
-DEAD_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED)
+# The kernel gives EIO for a request that the daemon was killed while reading or answering.
+DEAD_MOUNT = (errno.ENOTCONN, errno.ECONNABORTED, errno.EIO)
 
 
 class Worker:
@@ -188,4 +189,5 @@ def test_killing_the_daemon_under_load(make_mount, medium):
     shutil.rmtree(directories[0])
     mount.remount()
     assert mount.free_bytes() == free_at_first
+    assert "fsck.adaptfs" not in mount.log(), "an EIO of the daemon's own"
     print(f"{ROUNDS} kills on {medium} kept all of {sum(w.calls for w in workers)} calls")
