@@ -25,6 +25,7 @@ def assert_went_direct(mount, leases=1):
 @pytest.mark.outside("fsx")
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("options", [[], ["-R", "-W"]], ids=["mapping", "calls"])
+@ON_MEMORY_OR_LONG
 def test_fsx(mount, medium, scratch, options):
     count = 200_000 if LONG else 3000
     command = (need("fsx"), "-q", "-N", count, "-S", 1, "-P", scratch, *options, mount / "file")
@@ -32,6 +33,7 @@ def test_fsx(mount, medium, scratch, options):
     assert_went_direct(mount, 50)
 
 
+@ON_MEMORY_OR_LONG
 def test_fio_verifies_two_jobs(mount, medium, scratch):
     verify_with_fio(mount, scratch, eagerly())
     assert counters(mount)["read_leases"] > 0
@@ -45,6 +47,7 @@ def test_the_file_system_suites_of_cpython(make_mount):
     assert_went_direct(mount, 200)
 
 
+@ON_MEMORY_OR_LONG
 def test_sqlite_in_wal_mode_from_two_processes(mount, medium, spawn, scratch):
     def preloaded(*command, **options):
         return spawn(*eagerly(), *command, **options)

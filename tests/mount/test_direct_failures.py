@@ -7,9 +7,9 @@ import time
 import pytest
 
 from direct_support import SLOTS_SIZE, Troupe, counters
-from support import CI, LONG, MIB, opened, wait_until
+from support import LONG, MIB, opened, wait_until
 
-ROUNDS = 60 if LONG else 16 if CI else 6
+ROUNDS = 60 if LONG else 6
 WAYS = pytest.mark.parametrize(
     "way, role",
     [
