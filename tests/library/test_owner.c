@@ -1,4 +1,5 @@
 /* From a byte of the pool to its file and that file's flags. */
+#include <stdio.h>
 #include <unistd.h>
 
 #include "site.h"
@@ -22,10 +23,12 @@ static adapt_owner_info owner_of(const struct site *site, uint64_t offset, enum 
     return info;
 }
 
+#define PATH_SIZE 16
+
 static void keep_path(void *context, size_t index, const char *path)
 {
     (void)index;
-    strcpy(context, path);
+    (void)snprintf(context, PATH_SIZE, "%s", path);
 }
 
 static void names_the_file_and_its_flags(void **state)
@@ -48,7 +51,7 @@ static void names_the_file_and_its_flags(void **state)
         owner_of(&site, offset_of(fs, "its name"), ADAPT_USE_METADATA),
     };
     for (size_t i = 0; i < COUNT_OF(found); i++) {
-        char path[16] = "";
+        char path[PATH_SIZE] = "";
         assert_int_equal(found[i].inode, attr.inode.v);
         assert_int_equal(found[i].flags, ADAPT_FLAG_SECURE | ADAPT_FLAG_NODUMP);
         assert_ok(adapt_file_paths(site.pool, &found[i].owner, 1, keep_path, path));

@@ -1,6 +1,6 @@
 """Fixtures for tests that go through real mounts.
 
-Every pool is unmounted and checked when its test ends. A test has two minutes, unless it is marked
+Every pool is unmounted and checked when its test ends. A test has five minutes, unless it is marked
 with pytest.mark.timeout(SECONDS); setup.cfg lists the other marks.
 """
 

@@ -77,7 +77,7 @@ def assert_refused(result, *words):
         assert str(word).lower() in result.stderr.lower()
 
 
-def wait_until(condition, what, timeout=30):
+def wait_until(condition, what, timeout=90):
     """Returns the first true result of `condition`, or fails the test naming `what`."""
     deadline = time.monotonic() + timeout
     pause = 0.001

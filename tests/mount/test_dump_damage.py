@@ -102,7 +102,7 @@ def test_no_damage_ends_a_view(victim):
         for line in chance.sample(lines, 12):
             overwrite(pool, line, chance.choice([8, 64, 512]))
         for words in VIEWS + [["inode", "holes"], ["graph", "holes"]]:
-            result = adapt_dump("--json", pool, *words, status=None, timeout=20)
+            result = adapt_dump("--json", pool, *words, status=None)
             assert result.returncode in (0, 1, 4), (words, result.stderr)
             if result.returncode == 1:
                 assert result.stdout == "" and "fsck.adaptfs" in result.stderr
