@@ -79,7 +79,9 @@ def through_mount(bench: Bench, shape: str, files: int) -> Figures:
 
 
 def run(bench: Bench) -> None:
-    sizes = {f"{size:,}": size for size in ((10**4, 10**5) if bench.quick else (10**5, 10**6))}
+    sizes = {
+        f"{size:,}": size for size in ((10**4, 10**5) if bench.quick else (10**5, 10**6))
+    }
     few, many = sizes
     for where, measure, rounds in (("layer", in_layer, 3), ("mount", through_mount, 1)):
         for shape in SHAPES:

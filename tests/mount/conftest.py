@@ -28,8 +28,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 def absent_outside_programs(item):
-    return [name for mark in item.iter_markers("outside") for name in mark.args
-            if shutil.which(name) is None]
+    return [
+        name
+        for mark in item.iter_markers("outside")
+        for name in mark.args
+        if shutil.which(name) is None
+    ]
 
 
 def pytest_runtest_setup(item):
@@ -140,6 +144,7 @@ def cache(request):
 def mount(request, make_mount):
     """A mounted pool of 256 MiB: on `memory` with the default cache mode, unless the test also
     takes `medium` or `cache`."""
+
     def chosen(name, default):
         return request.getfixturevalue(name) if name in request.fixturenames else default
 

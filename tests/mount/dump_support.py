@@ -7,15 +7,48 @@ import struct
 from support import KIB, MIB, program, run
 
 AWKWARD_NAMES = [
-    b'say "hi"', b"it's", b"two\nlines", b"tab\there", b"back\\slash", b"\\x41", b"ends\\",
-    b"\x1b[31mred\x1b]0;title\x07", b"\xc2\x9b2J", b"\x7f", b"\xe2\x80\xaeright-to-left",
-    b"<img src=x onerror=console.error(1)>", b"<!--<script>", b"&amp;&lt;", b"@PAGE_DATA@",
-    b"\xff\xfe", b"cut\xe2\x82", b"\xc0\x80", b"\xed\xa0\x80", b"\xf4\x90\x80\x80",
-    "snow☃ and 🙂".encode(), b" ", b"-n", b"%s%n", b"@12", b"a=b,c", b'"]; x -> y [label="\\N',
-    b"n" * 255, b"\xfe" * 255,
+    b'say "hi"',
+    b"it's",
+    b"two\nlines",
+    b"tab\there",
+    b"back\\slash",
+    b"\\x41",
+    b"ends\\",
+    b"\x1b[31mred\x1b]0;title\x07",
+    b"\xc2\x9b2J",
+    b"\x7f",
+    b"\xe2\x80\xaeright-to-left",
+    b"<img src=x onerror=console.error(1)>",
+    b"<!--<script>",
+    b"&amp;&lt;",
+    b"@PAGE_DATA@",
+    b"\xff\xfe",
+    b"cut\xe2\x82",
+    b"\xc0\x80",
+    b"\xed\xa0\x80",
+    b"\xf4\x90\x80\x80",
+    "snow☃ and 🙂".encode(),
+    b" ",
+    b"-n",
+    b"%s%n",
+    b"@12",
+    b"a=b,c",
+    b'"]; x -> y [label="\\N',
+    b"n" * 255,
+    b"\xfe" * 255,
 ]
-VIEWS = [["summary"], ["tree"], ["inode", "/"], ["areas"], ["graph"], ["graph", "/"], ["journal"],
-         ["space"], ["owner", "0"], ["overview"]]
+VIEWS = [
+    ["summary"],
+    ["tree"],
+    ["inode", "/"],
+    ["areas"],
+    ["graph"],
+    ["graph", "/"],
+    ["journal"],
+    ["space"],
+    ["owner", "0"],
+    ["overview"],
+]
 
 
 def adapt_dump(*words, **options):
@@ -80,14 +113,24 @@ def listing(top):
     for folder, folders, files in os.walk(top):
         for name in folders + files:
             path = os.path.join(folder, name)
-            found[path[len(top):]] = os.lstat(path)
+            found[path[len(top) :]] = os.lstat(path)
     return found
 
 
 def unpack(archive, folder):
     folder.mkdir()
-    run("tar", "-xpf", archive, "-C", folder, "--xattrs", "--xattrs-include=*", "--acls",
-        "--numeric-owner", "--warning=no-timestamp")
+    run(
+        "tar",
+        "-xpf",
+        archive,
+        "-C",
+        folder,
+        "--xattrs",
+        "--xattrs-include=*",
+        "--acls",
+        "--numeric-owner",
+        "--warning=no-timestamp",
+    )
     return folder
 
 

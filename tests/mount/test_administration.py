@@ -8,8 +8,18 @@ import time
 
 import pytest
 
-from support import (KIB, MIB, assert_refused, need, noise, opened, program, raises_errno, run,
-                     wait_until)
+from support import (
+    KIB,
+    MIB,
+    assert_refused,
+    need,
+    noise,
+    opened,
+    program,
+    raises_errno,
+    run,
+    wait_until,
+)
 
 
 def control(*arguments, **options):
@@ -27,8 +37,10 @@ def test_the_counters_tell_what_was_done(make_mount):
     mount = make_mount("cache=none", size="32M")
     write_pages(mount, 100)
     (mount / "file").read_bytes()
-    stats = wait_until(lambda: (now := mount.stats())["latency"]["write"]["count"] == 100 and now,
-                       "the last write to be timed")
+    stats = wait_until(
+        lambda: (now := mount.stats())["latency"]["write"]["count"] == 100 and now,
+        "the last write to be timed",
+    )
     assert stats["requests"]["write"] == 100 and stats["requests"]["mkdir"] == 0
     assert stats["files"]["bytes_written"] == stats["files"]["bytes_read"] == 400 * KIB
     assert stats["files"]["inodes_made"] == 1 and stats["journal"]["commits"] >= 101
@@ -38,8 +50,12 @@ def test_the_counters_tell_what_was_done(make_mount):
 
     latency = stats["latency"]["write"]
     limits = sorted(int(limit) for limit, count in latency["buckets"].items() for _ in range(count))
-    assert [latency[name] for name in ("p50_ns", "p90_ns", "p99_ns", "max_ns")] == \
-        [limits[49], limits[89], limits[98], limits[99]]
+    assert [latency[name] for name in ("p50_ns", "p90_ns", "p99_ns", "max_ns")] == [
+        limits[49],
+        limits[89],
+        limits[98],
+        limits[99],
+    ]
     assert 0.8 * sum(limits) <= latency["total_ns"] <= sum(limits)
 
 
@@ -87,15 +103,20 @@ def test_prometheus_reads_the_scrape_whatever_the_path(make_mount, scratch):
     stats = mount.stats()
 
     assert stats["mountpoint"] == f'{scratch}/a "b",\\\\ \\x0a\\x1b\\xff'
-    assert {sample.labels["mountpoint"] for family in families.values()
-            for sample in family.samples} == {stats["mountpoint"]}
-    assert {sample.labels["opcode"]: sample.value
-            for sample in families["adaptfs_requests"].samples} == stats["requests"]
+    assert {
+        sample.labels["mountpoint"] for family in families.values() for sample in family.samples
+    } == {stats["mountpoint"]}
+    assert {
+        sample.labels["opcode"]: sample.value for sample in families["adaptfs_requests"].samples
+    } == stats["requests"]
     assert families["adaptfs_files_bytes_written"].samples[0].value == 200 * KIB
     assert families["adaptfs_files_bytes_written"].type == "counter"
     assert families["adaptfs_space_free_bytes"].type == "gauge"
-    buckets = [sample.value for sample in families["adaptfs_request_duration_seconds"].samples
-               if sample.labels["opcode"] == "write" and "le" in sample.labels]
+    buckets = [
+        sample.value
+        for sample in families["adaptfs_request_duration_seconds"].samples
+        if sample.labels["opcode"] == "write" and "le" in sample.labels
+    ]
     assert buckets == sorted(buckets) and buckets[-2:] == [50, 50]
 
 
@@ -137,15 +158,28 @@ def test_a_full_pool_takes_more_once_it_has_grown(make_mount, medium):
 
 def test_growing_under_a_verifying_load_loses_nothing(make_mount, medium, spawn, scratch):
     mount = make_mount(medium=medium, size="64M")
-    job = (need("fio"), "--name=load", f"--directory={mount}", "--numjobs=2", "--size=12M",
-           "--rw=randwrite", "--bsrange=4k-128k", "--direct=1", "--verify=crc32c",
-           "--verify_fatal=1", "--verify_state_save=0", "--output-format=terse")
+    job = (
+        need("fio"),
+        "--name=load",
+        f"--directory={mount}",
+        "--numjobs=2",
+        "--size=12M",
+        "--rw=randwrite",
+        "--bsrange=4k-128k",
+        "--direct=1",
+        "--verify=crc32c",
+        "--verify_fatal=1",
+        "--verify_state_save=0",
+        "--output-format=terse",
+    )
     rounds = f'until [ -e "{scratch}/enough" ]; do "$@" --loops=3; done; "$@"'
     load = spawn("sh", "-ec", rounds, "sh", *job, stdout=subprocess.DEVNULL)
     for size in range(80, 400, 32):
         written = mount.stats()["files"]["bytes_written"]
-        wait_until(lambda: load.poll() is not None
-                   or mount.stats()["files"]["bytes_written"] > written, "fio to write")
+        wait_until(
+            lambda: load.poll() is not None or mount.stats()["files"]["bytes_written"] > written,
+            "fio to write",
+        )
         control("grow", mount, f"{size}M")
         time.sleep(0.01)
     (scratch / "enough").touch()

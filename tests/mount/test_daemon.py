@@ -16,8 +16,18 @@ from pathlib import Path
 
 import pytest
 
-from support import (MIB, assert_refused, is_mounted, libc, noise, opened, program, raises_errno,
-                     run, wait_until)
+from support import (
+    MIB,
+    assert_refused,
+    is_mounted,
+    libc,
+    noise,
+    opened,
+    program,
+    raises_errno,
+    run,
+    wait_until,
+)
 
 USER = 54321
 AS_USER = ("setpriv", f"--reuid={USER}", f"--regid={USER}", "--clear-groups")
@@ -43,9 +53,11 @@ def test_a_background_mount_is_usable_at_once_and_names_its_medium(make_mount):
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_writes_back_unmounts_and_closes(make_mount, spawn, cache, number):
     mount = make_mount(f"cache={cache}", size="32M")
-    script = ("import mmap, os, sys, time; fd = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT);"
-              "os.write(fd, b'written, ......'); view = mmap.mmap(fd, 0); view[9:] = b'mapped';"
-              "print(flush=True); time.sleep(100)")
+    script = (
+        "import mmap, os, sys, time; fd = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT);"
+        "os.write(fd, b'written, ......'); view = mmap.mmap(fd, 0); view[9:] = b'mapped';"
+        "print(flush=True); time.sleep(100)"
+    )
     holder = spawn(sys.executable, "-c", script, mount / "file", stdout=subprocess.PIPE)
     with holder.stdout:
         assert holder.stdout.readline() == b"\n"
@@ -97,8 +109,12 @@ def test_the_background_daemon_logs_to_syslog(make_mount, scratch):
 
 
 def context_switches(pid):
-    return sum(int(line.split()[1]) for status in Path(f"/proc/{pid}/task").glob("*/status")
-               for line in status.read_text().splitlines() if "ctxt_switches" in line)
+    return sum(
+        int(line.split()[1])
+        for status in Path(f"/proc/{pid}/task").glob("*/status")
+        for line in status.read_text().splitlines()
+        if "ctxt_switches" in line
+    )
 
 
 def test_an_idle_daemon_does_not_run(make_mount):
@@ -109,8 +125,10 @@ def test_an_idle_daemon_does_not_run(make_mount):
     def rests():
         before = context_switches(mount.daemon.pid), Path(schedule).read_text().split()[13:15]
         time.sleep(0.3)
-        return before == (context_switches(mount.daemon.pid),
-                          Path(schedule).read_text().split()[13:15])
+        return before == (
+            context_switches(mount.daemon.pid),
+            Path(schedule).read_text().split()[13:15],
+        )
 
     schedule = f"/proc/{mount.daemon.pid}/stat"
     wait_until(rests, "every thread to sleep", timeout=15)
@@ -120,8 +138,10 @@ def test_an_idle_daemon_does_not_run(make_mount):
 @pytest.mark.parametrize("options", ["threads=1", "poll=off", "threads=3"])
 def test_many_callers_are_all_served(make_mount, spawn, options):
     mount = make_mount(options, medium="file", size="64M")
-    script = ('mkdir "$0/$1"; for i in 1 2 3 4 5; do mkdir "$0/$1/$i"; echo "$1" > "$0/$1/$i/f";'
-              'sync "$0/$1/$i/f"; mv "$0/$1/$i" "$0/$1.$i"; done')
+    script = (
+        'mkdir "$0/$1"; for i in 1 2 3 4 5; do mkdir "$0/$1/$i"; echo "$1" > "$0/$1/$i/f";'
+        'sync "$0/$1/$i/f"; mv "$0/$1/$i" "$0/$1.$i"; done'
+    )
     callers = [spawn("sh", "-ec", script, mount, number) for number in range(6)]
     assert [caller.wait() for caller in callers] == [0] * 6
     assert all((mount / f"{number}.5/f").read_text() == f"{number}\n" for number in range(6))

@@ -19,15 +19,22 @@ from support import LONG, acting_as, libc, run
 
 NAMES = ["a", "b", "c", "d", "e", "n" * 255, "\udcff \n"]
 IDS = [0, 61001, 61002]
-OLD = 10 ** 18  # nanoseconds; times before this were set by the test, and must be equal
+OLD = 10**18  # nanoseconds; times before this were set by the test, and must be equal
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 ACCESS_ACL, DEFAULT_ACL = "system.posix_acl_access", "system.posix_acl_default"
 
 
 def attributes(found):
     size = None if stat.S_ISDIR(found.st_mode) else found.st_size
-    return (oct(found.st_mode), found.st_nlink, found.st_uid, found.st_gid, found.st_rdev, size,
-            min(found.st_mtime_ns, OLD))
+    return (
+        oct(found.st_mode),
+        found.st_nlink,
+        found.st_uid,
+        found.st_gid,
+        found.st_rdev,
+        size,
+        min(found.st_mtime_ns, OLD),
+    )
 
 
 class Side:
@@ -72,8 +79,9 @@ class Side:
         libc("linkat", -100, b"/proc/self/fd/%d" % self.files[slot], -100, self.at(target), 0x400)
 
     def copy(self, source, target, length, source_at, target_at):
-        return os.copy_file_range(self.files[source], self.files[target], length, source_at,
-                                  target_at)
+        return os.copy_file_range(
+            self.files[source], self.files[target], length, source_at, target_at
+        )
 
     def tree(self):
         found = {}
@@ -82,14 +90,21 @@ class Side:
             folders.sort()
             for path in [folder, *(os.path.join(folder, name) for name in sorted(files))]:
                 name, info = os.path.relpath(path, self.root), os.lstat(path)
-                found[name] = (attributes(info), first_names.setdefault(info.st_ino, name),
-                               all_xattrs(path), contents(path, info.st_mode))
+                found[name] = (
+                    attributes(info),
+                    first_names.setdefault(info.st_ino, name),
+                    all_xattrs(path),
+                    contents(path, info.st_mode),
+                )
         return found
 
 
 def all_xattrs(path):
-    return {name: os.getxattr(path, name, follow_symlinks=False)
-            for name in os.listxattr(path, follow_symlinks=False) if name != "security.selinux"}
+    return {
+        name: os.getxattr(path, name, follow_symlinks=False)
+        for name in os.listxattr(path, follow_symlinks=False)
+        if name != "security.selinux"
+    }
 
 
 def contents(path, mode):
@@ -118,7 +133,7 @@ def store_through_mapping(file, offset, data):
     size = os.fstat(file).st_size
     if offset + len(data) <= size:
         with mmap.mmap(file, size) as view:
-            view[offset:offset + len(data)] = data
+            view[offset : offset + len(data)] = data
             view.flush()
         stamp(file)
 
@@ -162,58 +177,72 @@ class Generator:
                 return path
 
     def mode(self):
-        return self.random.choice([0o777, 0o777, 0o6777, 0o2777, 0o1777, 0o2766,
-                                   self.random.randrange(0o10000)])
+        return self.random.choice(
+            [0o777, 0o777, 0o6777, 0o2777, 0o1777, 0o2766, self.random.randrange(0o10000)]
+        )
 
     def offset(self):
         near = self.random.choice([0, 4096, 8192, 65536, 200_000])
         return max(0, near + self.random.choice([0, -1, 1, self.random.randrange(-5000, 5000)]))
 
     def acl(self):
-        tags = [(1, -1), *((2, i) for i in IDS if self.random.random() < 0.4), (4, -1),
-                *((8, i) for i in IDS if self.random.random() < 0.3), (32, -1)]
+        tags = [
+            (1, -1),
+            *((2, i) for i in IDS if self.random.random() < 0.4),
+            (4, -1),
+            *((8, i) for i in IDS if self.random.random() < 0.3),
+            (32, -1),
+        ]
         if len(tags) > 3:
             tags.insert(-1, (16, -1))
         return struct.pack("<I", 2) + b"".join(
-            struct.pack("<HHi", tag, self.random.choice([7, 7, 6, 5, 0]), who) for tag, who in tags)
+            struct.pack("<HHi", tag, self.random.choice([7, 7, 6, 5, 0]), who) for tag, who in tags
+        )
 
     def name_operation(self):
         choose, old, new = self.random.choice, self.path(), self.path(new=True)
-        flags = choose([os.O_RDWR] * 4 + [os.O_RDONLY, os.O_WRONLY]) | choose(
-            [0, os.O_CREAT, os.O_CREAT | os.O_EXCL, os.O_TRUNC, os.O_APPEND]) | os.O_NOFOLLOW
+        flags = (
+            choose([os.O_RDWR] * 4 + [os.O_RDONLY, os.O_WRONLY])
+            | choose([0, os.O_CREAT, os.O_CREAT | os.O_EXCL, os.O_TRUNC, os.O_APPEND])
+            | os.O_NOFOLLOW
+        )
         slot = self.random.randrange(6)
-        return choose([
-            ("open", slot, old, flags, self.mode()),
-            ("open", slot, new, flags | os.O_CREAT, self.mode()),
-            ("open", slot, new, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, self.mode()),
-            ("open", slot, os.path.dirname(old), os.O_RDWR | os.O_TMPFILE, self.mode()),
-            ("on_path", os.mkdir, new, self.mode()),
-            ("on_path", os.mkdir, new, 0o777),
-            ("on_path", os.mknod, new, choose([stat.S_IFIFO, stat.S_IFSOCK]) | self.mode()),
-            ("on_path", make_symlink, new, "absent/" + "t" * choose([1, 200, 4088])),
-            ("on_path", listing, os.path.dirname(old)),
-            ("remove", os.unlink, old),
-            ("remove", os.rmdir, old),
-            ("link", old, new),
-            ("rename", old, new, choose([0, 0, 1])),
-            ("rename", old, self.path(), choose([0, 2])),
-        ])
+        return choose(
+            [
+                ("open", slot, old, flags, self.mode()),
+                ("open", slot, new, flags | os.O_CREAT, self.mode()),
+                ("open", slot, new, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, self.mode()),
+                ("open", slot, os.path.dirname(old), os.O_RDWR | os.O_TMPFILE, self.mode()),
+                ("on_path", os.mkdir, new, self.mode()),
+                ("on_path", os.mkdir, new, 0o777),
+                ("on_path", os.mknod, new, choose([stat.S_IFIFO, stat.S_IFSOCK]) | self.mode()),
+                ("on_path", make_symlink, new, "absent/" + "t" * choose([1, 200, 4088])),
+                ("on_path", listing, os.path.dirname(old)),
+                ("remove", os.unlink, old),
+                ("remove", os.rmdir, old),
+                ("link", old, new),
+                ("rename", old, new, choose([0, 0, 1])),
+                ("rename", old, self.path(), choose([0, 2])),
+            ]
+        )
 
     def attribute_operation(self):
         choose, path = self.random.choice, self.path()
         name = choose(["trusted.a", "security.a", *(["user.a", "user.b"] * 2 * self.is_ext4)])
         value = self.random.randbytes(choose([0, 9, 300]))
         when = self.random.randrange(-OLD, OLD)
-        return "on_path", *choose([
-            (os.chmod, path, self.mode()),
-            (os.lchown, path, choose([-1, *IDS]), choose([-1, *IDS])),
-            (set_times, path, choose([{}, {"ns": (when, when)}, {"ns": (when, when)}])),
-            (truncate, path, self.offset()),
-            (os.setxattr, path, name, value, choose([0, os.XATTR_CREATE, os.XATTR_REPLACE])),
-            (os.setxattr, path, choose([ACCESS_ACL, DEFAULT_ACL]), self.acl()),
-            (os.removexattr, path, choose([name, ACCESS_ACL, DEFAULT_ACL])),
-            (all_xattrs, path),
-        ])
+        return "on_path", *choose(
+            [
+                (os.chmod, path, self.mode()),
+                (os.lchown, path, choose([-1, *IDS]), choose([-1, *IDS])),
+                (set_times, path, choose([{}, {"ns": (when, when)}, {"ns": (when, when)}])),
+                (truncate, path, self.offset()),
+                (os.setxattr, path, name, value, choose([0, os.XATTR_CREATE, os.XATTR_REPLACE])),
+                (os.setxattr, path, choose([ACCESS_ACL, DEFAULT_ACL]), self.acl()),
+                (os.removexattr, path, choose([name, ACCESS_ACL, DEFAULT_ACL])),
+                (all_xattrs, path),
+            ]
+        )
 
     def file_operation(self):
         choose = self.random.choice
@@ -221,18 +250,20 @@ class Generator:
         data = self.random.randbytes(1 + self.offset() // 2)
         modes = [0, KEEP_SIZE, KEEP_SIZE | PUNCH_HOLE]
         modes += [ZERO_RANGE, ZERO_RANGE | KEEP_SIZE] * self.is_ext4
-        return choose([
-            ("on_file", os.pwrite, slot, data, self.offset()),
-            ("on_file", os.write, slot, data),
-            ("on_file", os.pread, slot, self.offset(), self.offset()),
-            ("on_file", os.ftruncate, slot, self.offset()),
-            ("on_file", os.fchmod, slot, self.mode()),
-            ("on_file", os.fsync, slot),
-            ("on_file", fallocate, slot, choose(modes), self.offset(), 1 + self.offset()),
-            ("on_file", store_through_mapping, slot, self.offset(), data[:5000]),
-            ("copy", slot, other, self.offset(), self.offset(), self.offset()),
-            ("name_file", slot, self.path(new=True)),
-        ])
+        return choose(
+            [
+                ("on_file", os.pwrite, slot, data, self.offset()),
+                ("on_file", os.write, slot, data),
+                ("on_file", os.pread, slot, self.offset(), self.offset()),
+                ("on_file", os.ftruncate, slot, self.offset()),
+                ("on_file", os.fchmod, slot, self.mode()),
+                ("on_file", os.fsync, slot),
+                ("on_file", fallocate, slot, choose(modes), self.offset(), 1 + self.offset()),
+                ("on_file", store_through_mapping, slot, self.offset(), data[:5000]),
+                ("copy", slot, other, self.offset(), self.offset(), self.offset()),
+                ("name_file", slot, self.path(new=True)),
+            ]
+        )
 
     def operation(self):
         kinds = [self.name_operation, self.attribute_operation]
@@ -251,8 +282,10 @@ def outcome(side, user, operation):
 
 
 def brief(value):
-    words = [f"<{len(word)} bytes>" if isinstance(word, bytes) and len(word) > 60 else word
-             for word in value]
+    words = [
+        f"<{len(word)} bytes>" if isinstance(word, bytes) and len(word) > 60 else word
+        for word in value
+    ]
     return ascii(words).replace("n" * 255, "n*255")
 
 
@@ -274,8 +307,9 @@ def test_random_calls_give_what_a_kernel_file_system_gives(make_mount, scratch, 
             os.umask(generator.random.choice([0, 0, 0o022, 0o077]))
             user, operation = generator.user(), generator.operation()
             expected = outcome(theirs, user, operation)
-            assert outcome(ours, user, operation) == expected, \
-                f"step {step} of seed {seed!r}, as {user}: {brief(operation)}"
+            assert (
+                outcome(ours, user, operation) == expected
+            ), f"step {step} of seed {seed!r}, as {user}: {brief(operation)}"
             successes += expected[0] == "ok"
             if step % 500 == 0:
                 assert ours.tree() == theirs.tree(), f"after step {step} of seed {seed!r}"

@@ -40,8 +40,10 @@ def test_a_damaged_inode_is_named_and_the_rest_is_shown(victim, scratch):
     overwrite(pool, view(pool, "inode", "docs/small")["offset"], 256)
     overwrite(pool, view(pool, "inode", "docs/deep")["offset"] + 48, 8)
     tree = view(pool, "tree", status=4)
-    assert {row["path"][1:] for row in tree["entries"][1:]} \
-        == set(expected) - {"docs/small", "docs/deep"}
+    assert {row["path"][1:] for row in tree["entries"][1:]} == set(expected) - {
+        "docs/small",
+        "docs/deep",
+    }
     assert "/docs/small: damaged" in str(tree["problems"])
     assert "/docs/small: damaged" in adapt_dump(pool, "tree", status=4).stdout
 
@@ -90,12 +92,23 @@ def test_no_damage_ends_a_view(victim):
     pool, _ = victim
     image = pool.read_bytes()
     system = view(pool, "journal")["lanes"][-1]
-    data = {page for name in ("again", "holes") for row in view(pool, "inode", name)["extents"]
-            for page in range(row["pool_offset"], row["pool_offset"] + row["length"], 4096)}
-    pages = [page for page in range(system["offset"] + system["size"], len(image), 4096)
-             if page not in data and image[page:page + 4096] != bytes(4096)]
-    lines = [line for page in pages for line in range(page, page + 4096, 64)
-             if image[line:line + 64] != bytes(64)]
+    data = {
+        page
+        for name in ("again", "holes")
+        for row in view(pool, "inode", name)["extents"]
+        for page in range(row["pool_offset"], row["pool_offset"] + row["length"], 4096)
+    }
+    pages = [
+        page
+        for page in range(system["offset"] + system["size"], len(image), 4096)
+        if page not in data and image[page : page + 4096] != bytes(4096)
+    ]
+    lines = [
+        line
+        for page in pages
+        for line in range(page, page + 4096, 64)
+        if image[line : line + 64] != bytes(64)
+    ]
     chance, noticed = random.Random(9), 0
     for _ in range(300 if LONG else 8):
         pool.write_bytes(image)

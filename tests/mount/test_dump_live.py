@@ -65,13 +65,25 @@ def test_a_reader_that_stalls_holds_no_writer_up(mount, spawn):
 @pytest.mark.root
 def test_another_user_sees_what_the_mount_would_show(make_mount, scratch):
     mount = make_mount("allow_other")
-    for name, mode in [("open", 0o755), ("closed", 0o700), ("blind", 0o711), ("club", 0o750),
-                       ("invited", 0o700), ("closed/secret-inner", 0o755)]:
+    for name, mode in [
+        ("open", 0o755),
+        ("closed", 0o700),
+        ("blind", 0o711),
+        ("club", 0o750),
+        ("invited", 0o700),
+        ("closed/secret-inner", 0o755),
+    ]:
         (mount / name).mkdir(mode=mode)
     os.chown(mount / "club", 0, CLUB)
     os.setxattr(mount / "invited", "system.posix_acl_access", acl_for_user(GUEST, 5))
-    for path in ("open/note", "open/locked", "club/note", "invited/note", "closed/secret-name",
-                 "blind/secret-name"):
+    for path in (
+        "open/note",
+        "open/locked",
+        "club/note",
+        "invited/note",
+        "closed/secret-name",
+        "blind/secret-name",
+    ):
         (mount / path).write_text("text")
     fill(mount / "closed/secret-inner/secret-area", 4200)
     os.chmod(mount / "open/locked", 0o600)
@@ -81,15 +93,28 @@ def test_another_user_sees_what_the_mount_would_show(make_mount, scratch):
     tool = shutil.copy(program("adapt-dump"), scratch)
 
     def as_guest(*words, status=0):
-        return run(tool, "--json", *words, status=status, user=GUEST, group=GUEST,
-                   extra_groups=[CLUB])
+        return run(
+            tool, "--json", *words, status=status, user=GUEST, group=GUEST, extra_groups=[CLUB]
+        )
 
     tree = json.loads(as_guest(mount, "tree").stdout)
     assert tree["withheld"] and [row["path"] for row in tree["entries"]] == [
-        "/", "/blind", "/closed", "/club", "/club/note", "/invited", "/invited/note", "/open",
-        "/open/locked", "/open/note"]
-    subjects = [[name, path] for name in ("inode", "graph", "tree")
-                for path in ("open/note", "open/locked", "closed", "blind")]
+        "/",
+        "/blind",
+        "/closed",
+        "/club",
+        "/club/note",
+        "/invited",
+        "/invited/note",
+        "/open",
+        "/open/locked",
+        "/open/note",
+    ]
+    subjects = [
+        [name, path]
+        for name in ("inode", "graph", "tree")
+        for path in ("open/note", "open/locked", "closed", "blind")
+    ]
     for words in [["overview"], ["graph"], ["journal"], *subjects]:
         assert "secret" not in as_guest(mount, *words).stdout, words
     for words in (["areas"], ["inode", "open/note"], ["graph"]):
@@ -101,6 +126,7 @@ def test_another_user_sees_what_the_mount_would_show(make_mount, scratch):
         assert "Permission denied" in as_guest(mount, "inode", path, status=1).stderr
     for words in (["inode", "@1"], ["owner", "0"]):
         assert "only root" in as_guest(mount, *words, status=1).stderr
-    assert [row["path"] for row in json.loads(as_guest(mount / "club", "tree").stdout)["entries"]] \
-        == ["/", "/note"]
+    assert [
+        row["path"] for row in json.loads(as_guest(mount / "club", "tree").stdout)["entries"]
+    ] == ["/", "/note"]
     as_guest(mount / "club", "inode", "../open", status=1)

@@ -19,10 +19,19 @@ class Page(html.parser.HTMLParser):
         self.tags, self.figures, self.texts, self.drawn = collections.Counter(), {}, [], False
         adapt_dump("--html", self.file, pool)
         as_root = ["--no-sandbox"] if os.geteuid() == 0 else []  # its sandbox refuses root
-        browser = run(need("chromium"), "--headless", *as_root, "--disable-gpu",
-                      "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND",
-                      f"--user-data-dir={scratch / 'profile'}", "--enable-logging=stderr",
-                      "--window-size=1400,1200", "--dump-dom", self.file.as_uri())
+        browser = run(
+            need("chromium"),
+            "--headless",
+            *as_root,
+            "--disable-gpu",
+            "--disable-background-networking",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+            f"--user-data-dir={scratch / 'profile'}",
+            "--enable-logging=stderr",
+            "--window-size=1400,1200",
+            "--dump-dom",
+            self.file.as_uri(),
+        )
         assert [line for line in browser.stderr.splitlines() if ":CONSOLE" in line] == []
         self.feed(browser.stdout)
         assert self.drawn
@@ -44,9 +53,12 @@ class Page(html.parser.HTMLParser):
 
 def figures_in_json(pool):
     summary, space = view(pool), view(pool, "space")
-    groups = {"usage": summary["usage"], "counts": summary["counts"],
-              "fragmentation": space["fragmentation"],
-              "classes": {row["class"]: row["bytes"] for row in space["classes"]}}
+    groups = {
+        "usage": summary["usage"],
+        "counts": summary["counts"],
+        "fragmentation": space["fragmentation"],
+        "classes": {row["class"]: row["bytes"] for row in space["classes"]},
+    }
     groups |= {f"areas.{row['area']}": row for row in view(pool, "areas")["areas"]}
     groups |= {f"directories.{row['inode']}": row for row in view(pool, "overview")["directories"]}
     return {f"{name}.{key}": value for name, row in groups.items() for key, value in row.items()}
@@ -54,8 +66,14 @@ def figures_in_json(pool):
 
 def assert_figures_match(page, pool):
     expected = figures_in_json(pool)
-    assert {name.split(".")[0] for name in page.figures} \
-        == {"usage", "counts", "fragmentation", "classes", "areas", "directories"}
+    assert {name.split(".")[0] for name in page.figures} == {
+        "usage",
+        "counts",
+        "fragmentation",
+        "classes",
+        "areas",
+        "directories",
+    }
     for name, (value, text) in page.figures.items():
         assert value == expected[name], name
         number, _, unit = text.replace(",", "").partition(" ")
@@ -66,8 +84,12 @@ def assert_figures_match(page, pool):
 def test_the_page_shows_the_figures_and_keeps_names_as_text(mount, scratch):
     make_varied_tree(mount.path)
     make_awkward_tree(mount.path)
-    for name, count in ((b"<img src=x onerror=console.error(1)>", 4200), (b"two\nlines", 500),
-                        (b"\xff\xfe", 500), (b"<!--<script>", 500)):
+    for name, count in (
+        (b"<img src=x onerror=console.error(1)>", 4200),
+        (b"two\nlines", 500),
+        (b"\xff\xfe", 500),
+        (b"<!--<script>", 500),
+    ):
         for index in range(count):
             os.mknod(b"%s/%s/%d" % (os.fsencode(mount), name, index))
     mount.stop()
@@ -76,8 +98,13 @@ def test_the_page_shows_the_figures_and_keeps_names_as_text(mount, scratch):
     assert_figures_match(page, mount.pool)
     assert page.figures["directories.1.entries"][0] == len(mount.dump("tree")["entries"]) - 1
     assert page.tags["script"] == 2 and page.tags["img"] == 0
-    assert {"<img src=x onerror=console.error(1)>/", "two\\x0alines/", "\\xff\\xfe/",
-            "<!--<script>/", "negative split"} <= set(page.texts)
+    assert {
+        "<img src=x onerror=console.error(1)>/",
+        "two\\x0alines/",
+        "\\xff\\xfe/",
+        "<!--<script>/",
+        "negative split",
+    } <= set(page.texts)
     assert not re.search("undefined|NaN", " ".join(page.texts))
 
 

@@ -57,8 +57,11 @@ def test_devices_large_ids_huge_holes_and_deep_paths(mount, scratch):
     assert "./" + ("d" * 50 + "/") * 300 in run("tar", "-tf", scratch / "all.tar").stdout.split()
     run("tar", "-xpf", scratch / "all.tar", "-C", scratch, "./device", "./huge")
     device = (scratch / "device").stat()
-    assert (device.st_rdev, device.st_uid, device.st_gid) \
-        == (os.makedev(259, 70000), 4_000_000_000, 3_000_000_000)
+    assert (device.st_rdev, device.st_uid, device.st_gid) == (
+        os.makedev(259, 70000),
+        4_000_000_000,
+        3_000_000_000,
+    )
     with open(scratch / "huge", "rb") as file:
         assert os.pread(file.fileno(), 10, TIB + 9 * GIB - 1) == b"\0far"
 

@@ -55,10 +55,14 @@ def test_cmake_install_works_without_the_checkout(scratch):
 @pytest.mark.long
 @pytest.mark.root
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("install", [
-    'dpkg -i "$(clone/tools/make-package)"',
-    "cmake -S clone -B clone/build && cmake --build clone/build -j2 && cmake --install clone/build",
-], ids=["package", "cmake"])
+@pytest.mark.parametrize(
+    "install",
+    [
+        'dpkg -i "$(clone/tools/make-package)"',
+        "cmake -S clone -B clone/build && cmake --build clone/build -j2 && cmake --install clone/build",
+    ],
+    ids=["package", "cmake"],
+)
 def test_a_fresh_clone_installs(scratch, install):
     run("git", "clone", "-q", f"file://{REPOSITORY}", scratch / "clone")
     script = f"({install}) >&2; rm -r clone\n" + DAY_IN_THE_LIFE
@@ -83,8 +87,16 @@ def complete(line, folder):
     script = """source "$0"; COMP_LINE=$1; COMP_POINT=${#1}; shift; COMP_WORDS=("$@")
                 COMP_CWORD=$(($# - 1)); _adaptfs "$1" "${@: -1}" "${@: -2:1}"
                 printf '%s\\0' "${COMPREPLY[@]}" """
-    result = run("bash", "-c", script, REPOSITORY / "tools/dist/completion.bash", line, *words,
-                 cwd=folder, env={**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}"})
+    result = run(
+        "bash",
+        "-c",
+        script,
+        REPOSITORY / "tools/dist/completion.bash",
+        line,
+        *words,
+        cwd=folder,
+        env={**os.environ, "PATH": f"{BIN}:{os.environ['PATH']}"},
+    )
     return sorted(filter(None, result.stdout.split("\0")))
 
 

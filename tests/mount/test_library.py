@@ -9,8 +9,18 @@ import signal
 import subprocess
 
 import pytest
-from support import (BIN, MIB, NOBODY, REPOSITORY, assert_refused, need, noise, program, run,
-                     wait_until)
+from support import (
+    BIN,
+    MIB,
+    NOBODY,
+    REPOSITORY,
+    assert_refused,
+    need,
+    noise,
+    program,
+    run,
+    wait_until,
+)
 
 EXAMPLES = REPOSITORY / "docs" / "examples"
 ODD_NAME = "a\tname\nwith \x1b[31m\\ \udcff"
@@ -33,8 +43,14 @@ def refused(arguments, *words, **options):
 def nobody():
     """Options that run adapt-ctl as another user, who may not be able to reach the build."""
     with open(program("adapt-ctl"), "rb") as binary:
-        yield {"user": NOBODY, "group": NOBODY, "extra_groups": [4242], "cwd": "/",
-               "executable": f"/proc/self/fd/{binary.fileno()}", "pass_fds": [binary.fileno()]}
+        yield {
+            "user": NOBODY,
+            "group": NOBODY,
+            "extra_groups": [4242],
+            "cwd": "/",
+            "executable": f"/proc/self/fd/{binary.fileno()}",
+            "pass_fds": [binary.fileno()],
+        }
 
 
 @pytest.mark.sanitize
@@ -94,8 +110,13 @@ def test_mistakes_get_one_clear_line(make_mount, scratch):
     refused(["edge", "list", mount / "absent"], mount / "absent")
     refused(["edge", "add", mount, "type", scratch], "another file system")
     refused(["edge", "del", mount, "type", mount], "no tag", "type")
-    for misuse in (["kv"], ["kv", "fetch", mount], ["kv", "get", mount, "store"],
-                   ["kv", "list", "--all", mount], ["edge", "add", mount, "type"]):
+    for misuse in (
+        ["kv"],
+        ["kv", "fetch", mount],
+        ["kv", "get", mount, "store"],
+        ["kv", "list", "--all", mount],
+        ["edge", "add", mount, "type"],
+    ):
         assert "usage" in ctl(*misuse, status=2).stderr
     mount.remount("ro")
     assert ctl("kv", "get", mount, "store", "k" * 4096).stdout == "fits"
@@ -118,8 +139,10 @@ def test_tags_follow_files_and_go_with_them(mount):
     os.link(paper, mount / "final")
     paper.unlink()
     mount.crash()
-    assert lines("edge", "list", "--in", data) == [f"<-\tabout\t{notes}",
-                                                   f"<-\tcites\t{mount}/final"]
+    assert lines("edge", "list", "--in", data) == [
+        f"<-\tabout\t{notes}",
+        f"<-\tcites\t{mount}/final",
+    ]
     assert lines("edge", "list", data, "cites") == [f"<-\tcites\t{mount}/final"]
     assert lines("edge", "list", "--out", data) == []
 
@@ -201,15 +224,26 @@ def pkg_config(prefix, *options):
 
 def build(prefix, compiler, source, output):
     (libdir,) = pkg_config(prefix, "--variable=libdir")
-    run(need(compiler), "-Wall", "-Wextra", "-Wpedantic", "-Werror", source, "-o", output,
-        *pkg_config(prefix, "--cflags", "--libs"), f"-Wl,-rpath,{libdir}")
+    run(
+        need(compiler),
+        "-Wall",
+        "-Wextra",
+        "-Wpedantic",
+        "-Werror",
+        source,
+        "-o",
+        output,
+        *pkg_config(prefix, "--cflags", "--libs"),
+        f"-Wl,-rpath,{libdir}",
+    )
     return output
 
 
 def test_the_examples_build_with_pkg_config_and_run(prefix, mount, scratch):
     linked_list, key_value, tagged_file = (
         build(prefix, "cc", EXAMPLES / f"{name}.c", scratch / name)
-        for name in ("linked_list", "key_value", "tagged_file"))
+        for name in ("linked_list", "key_value", "tagged_file")
+    )
     for place in (scratch / "new.pool", mount):
         assert run(linked_list, place, "one", "two").stdout == "two\none\n"
         assert run(linked_list, place, "three").stdout == "three\ntwo\none\n"
@@ -248,8 +282,14 @@ def test_just_the_declared_calls_are_exported_and_each_has_a_page(prefix):
 
 def test_a_stopped_client_loses_its_transaction_and_holds_nobody_up(prefix, mount, scratch, spawn):
     (scratch / "staller.cpp").write_text(STALLER)
-    client = spawn(build(prefix, "c++", scratch / "staller.cpp", scratch / "staller"), mount,
-                   stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1)
+    client = spawn(
+        build(prefix, "c++", scratch / "staller.cpp", scratch / "staller"),
+        mount,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        bufsize=1,
+    )
 
     def answer():
         client.stdin.write("\n")

@@ -11,10 +11,16 @@ def all_bytes(path):
 
 
 def describe(path, info, contents=all_bytes):
-    facts = {"mode": oct(info.st_mode), "owner": (info.st_uid, info.st_gid),
-             "mtime": info.st_mtime_ns, "device": info.st_rdev,
-             "xattrs": {name: os.getxattr(path, name, follow_symlinks=False)
-                        for name in os.listxattr(path, follow_symlinks=False)}}
+    facts = {
+        "mode": oct(info.st_mode),
+        "owner": (info.st_uid, info.st_gid),
+        "mtime": info.st_mtime_ns,
+        "device": info.st_rdev,
+        "xattrs": {
+            name: os.getxattr(path, name, follow_symlinks=False)
+            for name in os.listxattr(path, follow_symlinks=False)
+        },
+    }
     if stat.S_ISREG(info.st_mode):
         facts["content"] = contents(path)
     elif stat.S_ISLNK(info.st_mode):
@@ -41,7 +47,9 @@ def snapshot(root):
 
 def assert_tree(root, expected):
     found = snapshot(root)
-    wrong = [f"{name!r}: {found.get(name)}, not {expected.get(name)}"
-             for name in sorted(found.keys() | expected.keys())
-             if found.get(name) != expected.get(name)]
+    wrong = [
+        f"{name!r}: {found.get(name)}, not {expected.get(name)}"
+        for name in sorted(found.keys() | expected.keys())
+        if found.get(name) != expected.get(name)
+    ]
     assert not wrong, f"{len(wrong)} entries differ:\n" + "\n".join(wrong[:10])
