@@ -59,7 +59,7 @@ def test_cmake_install_works_without_the_checkout(scratch):
     "install",
     [
         'dpkg -i "$(clone/tools/make-package)"',
-        "cmake -S clone -B clone/build && cmake --build clone/build -j2 && cmake --install clone/build",
+        "cd clone && cmake -S . -B build && cmake --build build -j2 && cmake --install build",
     ],
     ids=["package", "cmake"],
 )
