@@ -7,10 +7,10 @@
 #define STEP_MIN MIB
 #define STEP_MAX (16 * MIB)
 /* Those who fill the caches wait when they are this many steps ahead of the reviews. */
-#define STEPS_AHEAD_MAX 3U
+#define STEPS_AHEAD_MAX 2U
 #define PACE_WAIT_NS (500 * MILLISECOND)
-/* The kernel makes the pages that it reads ahead before it asks for their contents. */
-#define UNASKED_BYTES (3 * MIB)
+/* Charged before any review can know: pages being read ahead, and the buffers of new workers. */
+#define UNASKED_BYTES (5 * MIB)
 /* What the host may read ahead before the next review can learn of it. */
 #define READ_AHEAD_SLACK (32 * MIB)
 /* A guess at the new metadata that a request leaves in memory without reading the disk. */

@@ -97,8 +97,9 @@ int cache_read(struct cache *cache, const struct transfer *read, void *scratch,
     /* If there is no such file, the read will say why. */
     if (cache_rank(cache, read->inode, &reading.file) && read->kernel_keeps) {
         uint64_t end = MIN(read->offset + read->size, reading.file.size);
-        reading.grown = note_in_kernel(cache, &reading.file, read->offset / POOL_PAGE,
-                                       divide_up(end, POOL_PAGE), true);
+        /* Those pages exist already, so room is made while the disk works. */
+        policy_grow(cache, note_in_kernel(cache, &reading.file, read->offset / POOL_PAGE,
+                                          divide_up(end, POOL_PAGE), true));
         refill_note_read(cache, read->inode);
     }
     int result =
