@@ -50,7 +50,8 @@ int adapt_file_close(adapt_file *file);
 
 /*
  * With direct access a write of up to this size is all or nothing, for a crash and for every
- * adapt_file_read of up to this size. Larger calls work, in parts of this size.
+ * adapt_file_read of up to this size. Larger calls work, in parts of this size. An append that
+ * races another process's may go in two parts, with nothing between them.
  */
 #define ADAPT_FILE_ATOMIC_MAX ((size_t)1 << 20)
 

@@ -182,12 +182,27 @@ ssize_t adapt_file_read(adapt_file *file, void *out, size_t size, uint64_t offse
 
 /* ---- Writing ---- */
 
+/*
+ * An append past the cache can show zeros to a reader who already holds the last page. Through the
+ * cache it is one request too, if that page is there; so this reads it.
+ */
+static bool cache_last_page(const adapt_file *file, size_t size)
+{
+    struct stat status;
+    char byte;
+    return size <= ADAPT_FILE_ATOMIC_MAX - POOL_PAGE && fstat(file->fd, &status) == 0 &&
+           ((uint64_t)status.st_size % POOL_PAGE == 0 ||
+            pread(file->fd, &byte, 1, status.st_size - 1) == 1);
+}
+
 static ssize_t write_with_flags(adapt_file *file, const void *bytes, size_t size, uint64_t offset)
 {
     /* Past the cache the kernel sends a write as one request, which the daemon makes atomic. */
-    int flags = (file->client ? O_DIRECT : 0) | (offset == DIRECT_APPEND ? O_APPEND : 0);
+    int flags = offset == DIRECT_APPEND ? O_APPEND : 0;
     ssize_t count = 0;
     pthread_mutex_lock(&file->mutex);
+    if (file->client && !(flags && cache_last_page(file, size)))
+        flags |= O_DIRECT;
     if (flags != file->status_flags)
         count = fcntl(file->fd, F_SETFL, flags);
     if (count == 0) {

@@ -11,6 +11,9 @@
  * An append that bypasses the cache leaves zeros in its place if a reader has just cached the last
  * page. The kernel drops that page only after it has raised its size, so the daemon does it first.
  *
+ * A grant may drop a page that any write has just been copied to, and a reader may fill it again
+ * before that write arrives. So the first write after a drop and a read is mended in the same way.
+ *
  * Until the pages are gone, no reply or announcement lets the kernel read that far.
  */
 #include <fcntl.h>
@@ -94,20 +97,48 @@ static struct append_turns *turns_of(struct daemon *daemon, snode_id inode)
     return &daemon->append_turns[inode.v % COUNT_OF(daemon->append_turns)];
 }
 
+int appends_drop_pages(void *daemon, snode_id inode, uint64_t offset, uint64_t length)
+{
+    struct append_turns *turns = turns_of(daemon, inode);
+    __atomic_fetch_add(&turns->dropping, 1, __ATOMIC_SEQ_CST);
+    if (__atomic_exchange_n(&turns->dropped, inode.v, __ATOMIC_SEQ_CST) != inode.v)
+        __atomic_store_n(&turns->refilled, false, __ATOMIC_SEQ_CST);
+    int result = daemon_drop_pages(daemon, inode, offset, length);
+    __atomic_store_n(&turns->dropped, inode.v, __ATOMIC_SEQ_CST);
+    __atomic_fetch_sub(&turns->dropping, 1, __ATOMIC_SEQ_CST);
+    return result;
+}
+
+static bool was_dropped(struct daemon *daemon, snode_id inode)
+{
+    return __atomic_load_n(&turns_of(daemon, inode)->dropped, __ATOMIC_SEQ_CST) == inode.v;
+}
+
+void appends_note_read(struct daemon *daemon, snode_id inode)
+{
+    if (was_dropped(daemon, inode))
+        __atomic_store_n(&turns_of(daemon, inode)->refilled, true, __ATOMIC_SEQ_CST);
+}
+
 struct append append_begin(fuse_req_t req, snode_id inode, const struct fuse_file_info *file,
                            uint64_t offset)
 {
     struct daemon *daemon = daemon_of(req);
     struct append append = {.inode = inode, .asked = offset, .offset = offset};
     struct fs_attr attr;
-    if (!(file->flags & O_APPEND) || file->writepage)
+    if (file->writepage)
         return append;
-    if (direct_grew_lately(daemon_direct(daemon), inode) &&
+    append.exposed = !(file->flags & O_DIRECT) && daemon->options.cache == CACHE_THROUGH &&
+                     was_dropped(daemon, inode);
+    append.settles =
+        append.exposed && !__atomic_load_n(&turns_of(daemon, inode)->dropping, __ATOMIC_SEQ_CST);
+    if (file->flags & O_APPEND && direct_grew_lately(daemon_direct(daemon), inode) &&
         fs_getattr(daemon->fs, inode, &attr) >= 0)
         append.offset = attr.size;
-    append.spoils_cache = append.offset != offset ||
-                          (file->flags & O_DIRECT && daemon->options.cache == CACHE_THROUGH &&
-                           offset % (uint64_t)sysconf(_SC_PAGESIZE));
+    append.spoils_cache =
+        append.exposed || append.offset != offset ||
+        (file->flags & O_APPEND && file->flags & O_DIRECT &&
+         daemon->options.cache == CACHE_THROUGH && offset % (uint64_t)sysconf(_SC_PAGESIZE));
     if (append.spoils_cache)
         __atomic_fetch_add(&turns_of(daemon, inode)->begun, 1, __ATOMIC_SEQ_CST);
     return append;
@@ -133,11 +164,17 @@ void append_end(fuse_req_t req, const struct append *append, ssize_t count)
     struct daemon *daemon = daemon_of(req);
     if (!append->spoils_cache)
         return;
-    if (count > 0 && append->offset != append->asked)
+    struct append_turns *turns = turns_of(daemon, append->inode);
+    bool refilled = append->exposed && __atomic_load_n(&turns->refilled, __ATOMIC_SEQ_CST);
+    uint32_t inode = append->inode.v;
+    if (append->settles)
+        __atomic_compare_exchange_n(&turns->dropped, &inode, 0, false, __ATOMIC_SEQ_CST,
+                                    __ATOMIC_SEQ_CST);
+    if (count > 0 && (refilled || append->offset != append->asked))
         mend_misplaced(req, append, (uint64_t)count);
-    else if (count > 0 && worker_will_block(request_of(req)->worker))
+    else if (count > 0 && !append->exposed && worker_will_block(request_of(req)->worker))
         daemon_drop_pages(daemon, append->inode, append->offset, 1);
-    __atomic_fetch_add(&turns_of(daemon, append->inode)->ended, 1, __ATOMIC_SEQ_CST);
+    __atomic_fetch_add(&turns->ended, 1, __ATOMIC_SEQ_CST);
 }
 
 void appends_await(struct daemon *daemon, snode_id inode)

@@ -44,6 +44,9 @@ struct daemon {
     unsigned mendings;
     struct append_turns {
         uint64_t begun, ended;
+        uint32_t dropped;  /* an inode whose pages a grant has dropped since its last write */
+        unsigned dropping; /* grants that are at it */
+        bool refilled;     /* that inode has been read since */
     } append_turns[64];
 };
 

@@ -64,12 +64,17 @@ struct append {
     uint64_t asked;  /* the offset that the kernel sent */
     uint64_t offset; /* where the write belongs */
     bool spoils_cache;
+    bool exposed; /* the kernel's copy of it may have been dropped */
+    bool settles; /* and that of no later write */
 };
 
-/* Surround every write, and end before its reply. Any but an append is left as it is. */
+/* Surround every write, and end before its reply. */
 struct append append_begin(fuse_req_t req, snode_id inode, const struct fuse_file_info *file,
                            uint64_t offset);
 void append_end(fuse_req_t req, const struct append *append, ssize_t count);
+/* daemon_drop_pages for a grant, and the note of a read that may fill such pages again. */
+int appends_drop_pages(void *daemon, snode_id inode, uint64_t offset, uint64_t length);
+void appends_note_read(struct daemon *daemon, snode_id inode);
 /* Waits, for a bounded time, until the kernel may be told a size that was read before this call. */
 void appends_await(struct daemon *daemon, snode_id inode);
 void appends_stop(struct daemon *daemon);

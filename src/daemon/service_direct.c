@@ -27,11 +27,6 @@ struct direct *daemon_direct(struct daemon *daemon)
 
 /* ---- The kernel ---- */
 
-static int drop_pages(void *context, snode_id inode, uint64_t offset, uint64_t length)
-{
-    return daemon_drop_pages(context, inode, offset, length);
-}
-
 static void drop_attributes(void *context, snode_id inode)
 {
     (void)daemon_drop_attributes(context, inode);
@@ -74,6 +69,8 @@ static void note_visitor(struct direct_service *service, snode_id inode)
 {
     const struct fuse_in_header *header = current_request(service)->bytes;
     const struct fuse_write_in *write = (const void *)(header + 1);
+    if (header->opcode == FUSE_READ)
+        appends_note_read(service->daemon, inode);
     if (header->opcode == FUSE_READ || (header->opcode == FUSE_WRITE && write->flags & O_APPEND))
         visitors_note(&service->visitors, inode, (pid_t)header->pid);
 }
@@ -243,7 +240,7 @@ static int start(struct daemon *daemon, void **context, struct error *error)
     if (!service)
         return error_set(error, -ENOMEM, "not enough memory to start the daemon");
     struct direct_host host = {.context = daemon,
-                               .drop_pages = drop_pages,
+                               .drop_pages = appends_drop_pages,
                                .drop_attributes = drop_attributes,
                                .announce_size = daemon_announce_size_later};
     int result = service->traffic_fd = direct_traffic_create(&service->traffic);
