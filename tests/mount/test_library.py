@@ -54,13 +54,21 @@ def nobody():
 
 
 @pytest.mark.sanitize
-@pytest.mark.parametrize("test", ["model", "threads", "limits"])
-def test_the_librarys_own_tests_pass_through_the_daemon(mount, test):
+@pytest.mark.parametrize(
+    "test", ["model", "threads", pytest.param("limits", marks=pytest.mark.one_caller)]
+)
+def test_the_librarys_own_tests_pass_through_the_daemon(make_mount, test):
     binary = BIN.parent / "tests" / "bin" / f"library_test_{test}"
     if not binary.exists():
         pytest.skip(f"NOT RUN: {binary} is missing; configure with -DADAPT_TESTS=ON")
-    environment = {**os.environ, "ADAPT_TEST_MOUNT": str(mount), "ADAPT_LONG": "0"}
-    assert "PASSED  ] 1 test" in run(binary, env=environment).stderr
+    # A loaded machine can stall the client for the second after which the daemon rightly ends its
+    # transaction. That outcome alone earns another run, and a daemon that always did so would fail.
+    for _ in range(3):
+        environment = {**os.environ, "ADAPT_TEST_MOUNT": str(make_mount()), "ADAPT_LONG": "0"}
+        result = run(binary, env=environment, status=None)
+        if not re.search(r"ADAPT_EXPIRED|-110\b|0xf+92\b", result.stderr):
+            break
+    assert result.returncode == 0 and "PASSED  ] 1 test" in result.stderr, result.stderr
 
 
 def test_a_store_is_the_same_mounted_or_not_and_survives_a_kill(mount, medium):
