@@ -6,6 +6,11 @@ The machine stays as it is, and every process and mount ends with the script.
 from support import run
 
 SET_UP = """
+    # Copies of the mounts of other tests would keep their daemons from leaving.
+    findmnt -rn -t fuse.adaptfs -o TARGET | while read -r point; do
+        point=$(/usr/bin/printf %b "$point")
+        case $PWD/ in "$point"/*) ;; *) umount -lc "$point" || true ;; esac
+    done
     mkdir layers mnt; mount -t tmpfs layers layers
     layers=$PWD/layers
     overlay() {
