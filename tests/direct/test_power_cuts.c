@@ -109,8 +109,10 @@ static void run_steps(void *context, struct crash_run *run, const struct crash_p
     (void)context;
     assert_ok(open_image(pool, &opened, NULL));
     assert_ok(direct_session_begin(opened.direct, 1, &session));
-    struct direct_port port = {opened.fs->store.pool, direct_board(opened.direct), session,
-                               call_owner};
+    struct direct_port port = {.pool = opened.fs->store.pool,
+                               .board = direct_board(opened.direct),
+                               .context = session,
+                               .call = call_owner};
     direct_file_init(&file, &port, play.file);
     for (unsigned i = 0; i < play.count; i++) {
         crash_step_begin(run, 0);
