@@ -11,6 +11,8 @@ from support import AT_FDCWD, LONG, MIB, PYTHON, libc, noise, opened, program, r
 AT_STATX_DONT_SYNC, STATX_SIZE = 0x4000, 0x200
 EFFORT = 40 if LONG else 1
 
+pytestmark = pytest.mark.timeout(1200 if LONG else 120)
+
 
 @pytest.mark.parametrize(
     "medium, cache",
@@ -27,7 +29,8 @@ def test_no_read_is_stale_among_overwriters_of_every_kind(mount, medium, cache, 
     troupe.start("plain", "overwrite:2", pause=500)
     for way in ("plain", "mapped", "preloaded", "library"):
         troupe.start(way, "read", pause=500)
-    troupe.wait_for(lambda: counters(mount)["write_leases"] >= 100 * EFFORT, "leases")
+    for goal in range(100, 100 * EFFORT + 1, 100):
+        troupe.wait_for(lambda: counters(mount)["write_leases"] >= goal, "leases")
     for writer in range(3):
         troupe.wait_for_writes(writer, 200)
     troupe.stop()
