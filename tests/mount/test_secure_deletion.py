@@ -386,7 +386,6 @@ def test_marking_a_file_wipes_its_past_from_the_journal(make_mount, medium):
     assert not found_in(mount.pool, markers)
 
 
-@pytest.mark.sanitize
 @pytest.mark.parametrize("marked", [True, False])
 def test_marking_a_file_wipes_the_log_of_a_client_that_is_writing_it(make_mount, spawn, marked):
     mount = make_mount(size="32M")
