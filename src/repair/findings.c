@@ -179,9 +179,10 @@ void findings_free(struct repair *repair)
 {
     EACH (char *, name, &repair->made_up_names)
         free(*name);
-    struct vec *const lists[] = {&repair->made_up_names, &repair->snodes, &repair->entries,
-                                 &repair->entry_text,    &repair->edges,  &repair->edge_text,
-                                 &repair->nodes,         &repair->runs,   &repair->notes};
+    struct vec *const lists[] = {&repair->made_up_names, &repair->snodes,     &repair->entries,
+                                 &repair->entry_text,    &repair->area_heads, &repair->edges,
+                                 &repair->edge_text,     &repair->nodes,      &repair->runs,
+                                 &repair->notes};
     for (size_t i = 0; i < COUNT_OF(lists); i++)
         vec_free(lists[i]);
     tally_free(&repair->snode_index);

@@ -121,6 +121,7 @@ static int gather_area(struct gathering *gathering, pool_off area)
     bool counted = read_states(reader, area, states);
     if (!counted && !idle_unit(reader, area, &header, sizeof(header)))
         return 0;
+    TRY(append(&gathering->repair->area_heads, &area, sizeof(area)));
     TRY(read_pages(gathering, area));
     for (unsigned slot = 0; slot < NAMES_AREA_SLOTS; slot++) {
         uint64_t word = states[slot / STATES_PER_WORD];

@@ -7,18 +7,18 @@ static bool holds_nodes(const struct page_info *info)
            (info->kind == SPACE_SLAB && info->object_kind == SPACE_NODE);
 }
 
-static int store_changed_lines(struct tx *tx, pool_off page, const uint8_t *draft)
+static int store_changed_lines(struct tx *tx, pool_off page, const uint8_t bytes[static POOL_PAGE])
 {
-    for (pool_off at = page; at.v < page.v + POOL_PAGE; at.v += POOL_LINE)
-        if (memcmp(tx->pool->meta + at.v, draft + at.v, POOL_LINE) != 0)
-            TRY(tx_store_bytes(tx, at, draft + at.v, POOL_LINE));
+    for (uint64_t done = 0; done < POOL_PAGE; done += POOL_LINE)
+        if (memcmp(tx->pool->meta + page.v + done, bytes + done, POOL_LINE) != 0)
+            TRY(tx_store_bytes(tx, off_add(page, done), bytes + done, POOL_LINE));
     return 0;
 }
 
 static int copy_atomically(const struct repair *repair, struct store *store, pool_off page)
 {
     return TX_WRITE(store->journal, tx,
-                    store_changed_lines(tx, page, repair->draft.store.pool->meta));
+                    store_changed_lines(tx, page, repair->draft.store.pool->meta + page.v));
 }
 
 static int copy_page(const struct repair *repair, struct pool *pool, pool_off page)
@@ -51,6 +51,22 @@ static int erase(struct pool *pool, pool_off at, uint64_t size)
     if (bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0)
         return 0;
     return pool_write(pool, at, NULL, size);
+}
+
+/*
+ * An area's first page says which slots are in use. If any of it outlived them, the next repair
+ * would report them as lost.
+ */
+static int erase_old_area_heads(struct repair *repair, struct store *store)
+{
+    static const uint8_t zeros[POOL_PAGE];
+    EACH (const pool_off, at, &repair->area_heads) {
+        struct page_info info;
+        TRY(alloc_page_info(repair->draft.store.alloc, *at, &info));
+        if (info.kind == SPACE_FREE)
+            TRY(TX_WRITE(store->journal, tx, store_changed_lines(tx, *at, zeros)));
+    }
+    return 0;
 }
 
 static bool may_hold_secrets(const struct repair *repair, const struct page_info *old)
@@ -87,6 +103,7 @@ int draft_publish(struct repair *repair, struct store *store)
     /* A crash here leaves the old structures in force, and parts of the new in free space. */
     TRY(pool_barrier(pool, POINT_NEW_DATA));
     TRY(copy_atomically(repair, store, OFF(POOL_ANCHORS_AT)));
+    TRY(erase_old_area_heads(repair, store));
     TRY(journal_checkpoint(store->journal));
 
     /* Until the old structures are gone, the next repair finds them through the old map. */

@@ -73,6 +73,7 @@ struct repair {
     struct tally snode_index;
     struct vec entries;
     struct vec entry_text;
+    struct vec area_heads;       /* pool_off: the first pages of the old areas */
     struct vec made_up_names;    /* char *, from malloc */
     struct tally directory_keys; /* of slots that entries hang from: `in` is the inode */
     struct vec edges;
