@@ -275,8 +275,8 @@ static struct step draw_step(void)
         return step;
     uint64_t size = play.after[play.count].size;
     step.length = 1 + chance_below(seed, longest[chance_below(seed, COUNT_OF(longest))]);
-    step.offset =
-        MIN(chance_below(seed, 3) ? chance_below(seed, size + 9000) : size, SPAN - step.length);
+    uint64_t offset = chance_below(seed, 3) ? chance_below(seed, size + 9000) : size;
+    step.offset = MIN(offset, SPAN - step.length);
     return step;
 }
 
