@@ -33,8 +33,9 @@ def test_no_read_is_stale_among_overwriters_of_every_kind(mount, medium, cache, 
         troupe.wait_for(lambda: counters(mount)["write_leases"] >= goal, "leases")
     for writer in range(3):
         troupe.wait_for_writes(writer, 200)
+    troupe.wait_for(lambda: counters(mount)["records_folded"] > 10, "folded records")
     troupe.stop()
-    assert troupe.judged() > 500 and counters(mount)["records_folded"] > 10
+    assert troupe.judged() > 500
     mount.remount()
     troupe.play_once("plain", "audit")
 
