@@ -56,9 +56,8 @@ def describe_machine() -> str:
 
 def run_suite(name: str, arguments: argparse.Namespace) -> tuple[Suite, bool]:
     module = importlib.import_module(f"suites.{name}")
-    suite = Suite(
-        name, module.__doc__ or "", taken=str(datetime.date.today()), quick=arguments.quick
-    )
+    suite = Suite(name, module.__doc__ or "", taken=str(datetime.date.today()))
+    suite.quick, suite.rounds = arguments.quick, arguments.rounds
     rounds = arguments.rounds or (3 if arguments.quick else 5)
     only = [side for side in arguments.only.split(",") if side]
     try:

@@ -110,7 +110,8 @@ better the first side is. {met} of {len(targets)} targets are met; the others ar
 """
     ]
     for suite in suites:
-        command = f"bench/run {'--quick ' if suite.quick else ''}{suite.name}"
+        options = "--quick " * suite.quick + f"--rounds {suite.rounds} " * (suite.rounds > 0)
+        command = f"bench/run {options}{suite.name}"
         parts += [suite_text(suite), f"Measured by `{command}` on {suite.taken}.\n"]
         if suite.name in charts:
             parts.append(f"![Chart of the {suite.name} suite](charts/{suite.name}.png)\n")

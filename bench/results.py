@@ -51,6 +51,7 @@ class Suite:
     notes: list[str] = field(default_factory=list)
     taken: str = ""
     quick: bool = False
+    rounds: int = 0  # as asked for on the command line
 
     def sides(self) -> list[str]:
         return list(dict.fromkeys(side for row in self.rows.values() for side in row.samples))
@@ -61,6 +62,7 @@ class Suite:
             "method": self.method,
             "taken": self.taken,
             "quick": self.quick,
+            "rounds": self.rounds,
             "durability": self.durability,
             "notes": self.notes,
             "rows": [
@@ -99,4 +101,5 @@ class Suite:
             data["notes"],
             data["taken"],
             data["quick"],
+            data["rounds"],
         )
