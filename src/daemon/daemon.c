@@ -183,9 +183,10 @@ static int stop_parts(struct daemon *daemon)
     notifier_free(daemon);
     cache_close(daemon->cache);
 
-    struct fs *fs = daemon->fs;
+    /* Closing can meet a lost page too, and daemon_absorb_fault then needs the pool. */
+    int result = daemon->fs ? fs_close(daemon->fs) : 0;
     daemon->fs = NULL;
-    return fs ? fs_close(fs) : 0;
+    return result;
 }
 
 static void free_daemon(struct daemon *daemon)

@@ -68,7 +68,7 @@ int mount_attach(struct daemon *daemon, struct error *error);
 void mount_tune(const struct daemon *daemon);
 bool mount_is_connected(const struct daemon *daemon);
 /* Has the kernel write its dirty pages back, which needs the workers. */
-void mount_write_back(const struct daemon *daemon);
+void mount_write_back(struct daemon *daemon);
 /* Unmounts if the mount is still there, and ends the session. */
 void mount_detach(struct daemon *daemon);
 

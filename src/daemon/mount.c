@@ -13,6 +13,8 @@
 
 #include "handlers.h"
 
+#define LULL_US 100000
+#define LULL_WAIT_NS 5000000000U
 #define FUSE_DEVICE "/dev/fuse"
 #define FUSE_CONFIG "/etc/fuse.conf"
 /* The flags that libfuse 3.14 cannot pass on. They belong to the mount, not to the superblock. */
@@ -227,7 +229,33 @@ static bool is_at_its_point(const struct daemon *daemon)
     return control_device_of(-1, daemon->point, &device) == 0 && device == daemon->device;
 }
 
-void mount_write_back(const struct daemon *daemon)
+static uint64_t requests_taken(struct daemon *daemon)
+{
+    struct meter *sum = calloc(1, sizeof(*sum));
+    struct worker_counters counters = {0};
+
+    if (sum)
+        workers_measure(daemon, sum, &counters);
+    free(sum);
+    return counters.polled + counters.slept;
+}
+
+/* For FUSE, syncfs may only start the writes. Callers that never pause get a few seconds. */
+static void await_lull(struct daemon *daemon)
+{
+    struct pollfd queue = {.fd = fuse_session_fd(daemon->session), .events = POLLIN};
+    uint64_t deadline = monotonic_ns() + LULL_WAIT_NS;
+    uint64_t taken = requests_taken(daemon), before;
+
+    do {
+        before = taken;
+        usleep(LULL_US);
+        bool queued = poll(&queue, 1, 0) > 0 && queue.revents == POLLIN;
+        taken = queued ? UINT64_MAX : requests_taken(daemon);
+    } while ((taken != before || taken == UINT64_MAX) && monotonic_ns() < deadline);
+}
+
+void mount_write_back(struct daemon *daemon)
 {
     if (!mount_is_connected(daemon) || !is_at_its_point(daemon))
         return;
@@ -237,6 +265,7 @@ void mount_write_back(const struct daemon *daemon)
                    ESCAPED(daemon->point), strerror(errno));
     if (fd >= 0)
         close(fd);
+    await_lull(daemon);
 }
 
 void mount_detach(struct daemon *daemon)
