@@ -349,6 +349,11 @@ int adapt_edge_create(adapt_txn *txn, adapt_node source, adapt_label label, adap
 int adapt_edge_set(adapt_txn *txn, adapt_node source, adapt_label label, adapt_node target);
 int adapt_edge_delete(adapt_txn *txn, adapt_node source, adapt_label label);
 int adapt_edge_follow(adapt_txn *txn, adapt_node source, adapt_label label, adapt_node *target);
+/*
+ * A hint that these edges are about to be used or made: a dozen or two are fetched into the
+ * processor's cache in the time of one. It has no other effect, and none on a mounted pool.
+ */
+void adapt_edge_prefetch(adapt_txn *txn, adapt_node source, const adapt_label *labels, size_t count);
 
 /*
  * Listings go by type, then form, then number; keyed edges are in the order of a hash. A listing

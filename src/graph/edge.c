@@ -42,14 +42,10 @@ static int edge_find(struct graph *graph, struct tx *tx, const struct edge_name 
 {
     if (name->type == 0 || name->form >= EDGE_FORMS)
         return -EINVAL;
-    uint64_t number = name->form == EDGE_PLAIN ? 0 : name->number;
-    if (name->form == EDGE_KEYED) {
-        if (name->key_size > EDGE_KEY_MAX)
-            return -ENAMETOOLONG;
-        number = key_number(graph, name->key, name->key_size);
-    }
+    if (name->form == EDGE_KEYED && name->key_size > EDGE_KEY_MAX)
+        return -ENAMETOOLONG;
     struct path *path = &search->path;
-    path->position = position_of(graph, name->source.v, name->type, name->form, number);
+    path->position = name_position(graph, name);
     search->ties = 0;
     struct entry_hint hint = entry_hint(&path->position, name->form);
     unsigned shard = position_shard(&path->position);

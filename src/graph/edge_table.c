@@ -86,9 +86,12 @@ int entry_edge(struct tx *tx, const struct edge_entry *entry, uint8_t buffer[sta
 
 unsigned bucket_count(const struct bucket_head *head)
 {
-    unsigned count = 0;
-    for (unsigned i = 0; i < BUCKET_ENTRIES; i++)
-        count += head->prints[i] != 0;
+    /* Over the whole line and in bytes, which compilers turn into a few vector instructions. */
+    uint8_t bytes[POOL_LINE] = {0};
+    uint8_t count = 0;
+    memcpy(bytes, head->prints, BUCKET_ENTRIES);
+    for (unsigned i = 0; i < POOL_LINE; i++)
+        count = (uint8_t)(count + (bytes[i] != 0));
     return count;
 }
 

@@ -197,6 +197,15 @@ static inline uint64_t key_number(const struct graph *graph, const void *key, si
     return hash_bytes(key, size, graph->seed) & graph->key_mask;
 }
 
+/* For a keyed edge, without its tie. */
+static inline struct position name_position(const struct graph *graph, const struct edge_name *name)
+{
+    uint64_t number = name->form == EDGE_PLAIN ? 0 : name->number;
+    if (name->form == EDGE_KEYED)
+        number = key_number(graph, name->key, name->key_size);
+    return position_of(graph, name->source.v, name->type, name->form, number);
+}
+
 static inline uint64_t key_checksum(const struct pool *pool, const void *key, size_t size)
 {
     return hash_bytes(key, size, ~pool->super.seed);

@@ -144,6 +144,23 @@ const void *node_peek(struct tx *tx, const struct node *node)
 
 /* ---- Making and deleting ---- */
 
+static int first_bytes(struct tx *tx, const struct node *node, const uint8_t *bytes)
+{
+    const size_t beside_header = POOL_LINE - sizeof(struct node_header);
+    if (node->size > JOURNALED_BYTES_MAX)
+        return node_pieces(tx, node, 0, node->size, fill_piece, (void *)bytes);
+    if (node->size <= beside_header || !bytes || !tx_prefers_fills(tx))
+        return node_pieces(tx, node, 0, node->size, store_piece, (void *)bytes);
+
+    /* Whole lines are written without being read. */
+    uint8_t lines[JOURNALED_BYTES_MAX + POOL_LINE];
+    size_t rest = node->size - beside_header;
+    memcpy(lines, bytes + beside_header, rest);
+    memset(lines + rest, 0, POOL_LINE);
+    TRY(tx_store_bytes(tx, node->bytes_at, bytes, beside_header));
+    return tx_fill(tx, off_add(node->bytes_at, beside_header), lines, round_up(rest, POOL_LINE));
+}
+
 int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec, struct node *out)
 {
     if (spec->size > NODE_SIZE_MAX)
@@ -169,9 +186,7 @@ int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec
         out->flags |= NODE_IN_FILE;
     if (!is_inline)
         TRY(body_allocate(graph, tx, out));
-    TRY(node_pieces(tx, out, 0, spec->size,
-                    spec->size > JOURNALED_BYTES_MAX ? fill_piece : store_piece,
-                    (void *)spec->bytes));
+    TRY(first_bytes(tx, out, spec->bytes));
     TRY(node_store(tx, out));
     owner.head.nodes++;
     return snode_store(tx, &owner);

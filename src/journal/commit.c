@@ -6,6 +6,7 @@
 
 /* At this multiple of its limit, commits stop to trim the private view themselves. */
 #define PRIVATE_LOAD_MAX 2U
+#define LINES_AHEAD 16U
 #define LANE_FETCH (128 * KIB)
 
 /* Where a record of this size would go, or UINT64_MAX if the lane is too full. */
@@ -97,9 +98,13 @@ static void apply(struct tx *tx)
     if (tx->secret)
         wipe_at_commit(tx);
     const struct tx_line *lines = tx->lines.items;
-    for (size_t i = 0; i < tx->lines.count; i++)
-        store_words(tx->pool->meta + entry_offset(lines[i].tag).v, lines[i].tag & ENTRY_MASK,
-                    lines[i].words);
+    uint8_t *meta = tx->pool->meta;
+    for (size_t i = 0, count = tx->lines.count; i < count; i++) {
+        /* The first lines of a large transaction have left the cache again. */
+        if (i + LINES_AHEAD < count)
+            __builtin_prefetch(meta + entry_offset(lines[i + LINES_AHEAD].tag).v, 1);
+        store_words(meta + entry_offset(lines[i].tag).v, lines[i].tag & ENTRY_MASK, lines[i].words);
+    }
     for (size_t i = 0; tx->pool->meta != tx->pool->data && i < tx->lines.count; i++)
         checkpoint_count_private(tx->journal, entry_offset(lines[i].tag));
     const struct tx_data *data = tx->data.items;

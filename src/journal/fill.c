@@ -48,6 +48,12 @@ int tx_fill(struct tx *tx, pool_off at, const void *from, size_t size)
     return 0;
 }
 
+/* On `file` each fill is a system call. */
+bool tx_prefers_fills(const struct tx *tx)
+{
+    return tx->index && tx->pool->meta == tx->pool->data;
+}
+
 int tx_store_data(struct tx *tx, pool_off at, const void *from, size_t size)
 {
     assert(tx->pool->meta == tx->pool->data);

@@ -129,6 +129,8 @@ const void *tx_peek(struct tx *tx, pool_off at, size_t size);
  * stored to, bypassing the journal. `from` may be NULL for zeros. Costs the commit one more fence.
  */
 int tx_fill(struct tx *tx, pool_off at, const void *from, size_t size) MUST_CHECK;
+/* Whether the transaction is so large that filling beats storing even for single lines. */
+bool tx_prefers_fills(const struct tx *tx);
 
 /* Notes that a structure has a bad shape, to be logged if the read proves valid. Returns -EIO. */
 int tx_damage(struct tx *tx, pool_off at, const char *what, const char *why);

@@ -23,14 +23,22 @@ static uint64_t line_offset(const struct tx_line *line)
 }
 
 /* The slot of the index that holds this line, or the empty one where it would go. */
-static uint32_t *index_slot(const struct tx *tx, uint64_t line_at)
+static inline struct tx_slot *index_slot(const struct tx *tx, uint64_t line_at)
 {
     const struct tx_line *lines = tx->lines.items;
-    for (uint64_t probe = line_hash(line_at);; probe++) {
-        uint32_t *slot = &tx->index[probe & (tx->index_size - 1)];
-        if (*slot == 0 || line_offset(&lines[*slot - 1]) == line_at)
+    uint32_t hash = (uint32_t)line_hash(line_at);
+    for (uint64_t probe = hash;; probe++) {
+        struct tx_slot *slot = &tx->index[probe & (tx->index_size - 1)];
+        if (slot->number == 0 ||
+            (slot->hash == hash && line_offset(&lines[slot->number - 1]) == line_at))
             return slot;
     }
+}
+
+static void index_add(const struct tx *tx, size_t number)
+{
+    uint64_t line_at = line_offset((const struct tx_line *)tx->lines.items + number);
+    *index_slot(tx, line_at) = (struct tx_slot){(uint32_t)line_hash(line_at), (uint32_t)number + 1};
 }
 
 static inline struct tx_line *find_line(const struct tx *tx, uint64_t line_at)
@@ -40,7 +48,7 @@ static inline struct tx_line *find_line(const struct tx *tx, uint64_t line_at)
         return NULL;
     struct tx_line *lines = tx->lines.items;
     if (tx->index) {
-        uint32_t number = *index_slot(tx, line_at);
+        uint32_t number = index_slot(tx, line_at)->number;
         return number ? &lines[number - 1] : NULL;
     }
     for (size_t i = tx->lines.count; i-- > 0;)
@@ -52,15 +60,14 @@ static inline struct tx_line *find_line(const struct tx *tx, uint64_t line_at)
 static int grow_index(struct tx *tx)
 {
     size_t size = tx->index ? tx->index_size * 4 : (size_t)LINEAR_MAX * 8;
-    uint32_t *index = size <= UINT32_MAX ? calloc(size, sizeof *index) : NULL;
+    struct tx_slot *index = size <= UINT32_MAX ? calloc(size, sizeof *index) : NULL;
     if (!index)
         return -ENOMEM;
     free(tx->index);
     tx->index = index;
     tx->index_size = size;
-    const struct tx_line *lines = tx->lines.items;
     for (size_t i = 0; i < tx->lines.count; i++)
-        *index_slot(tx, line_offset(&lines[i])) = (uint32_t)i + 1;
+        index_add(tx, i);
     return 0;
 }
 
@@ -73,7 +80,7 @@ static struct tx_line *add_line(struct tx *tx, uint64_t line_at)
         return NULL;
     line->tag = line_at << ENTRY_OFFSET_SHIFT;
     if (tx->index)
-        *index_slot(tx, line_at) = (uint32_t)tx->lines.count;
+        index_add(tx, tx->lines.count - 1);
     uint64_t bit = line_hash(line_at) >> 24;
     tx->filter[bit / 64] |= (uint64_t)1 << (bit % 64);
     /* The commit will store to it, and by then it can be in the cache. */
@@ -105,7 +112,7 @@ void overlay_rewind(struct tx *tx, size_t lines, size_t undo)
     }
     /* The newest entry of an open-addressed table can simply be cleared. */
     for (size_t i = tx->lines.count; tx->index && i > lines; i--)
-        *index_slot(tx, line_offset(&all[i - 1])) = 0;
+        index_slot(tx, line_offset(&all[i - 1]))->number = 0;
     tx->lines.count = lines;
 }
 
@@ -147,10 +154,29 @@ static void lay_over(const struct tx *tx, uint64_t at, uint8_t *out, size_t size
     }
 }
 
+/* Most units lie in one line, and a transaction has stored all of one or none of it. */
+static inline bool load_in_line(const struct tx *tx, uint64_t at, void *out, size_t size)
+{
+    uint64_t first = at % POOL_LINE;
+    if (first + size > POOL_LINE || size == 0)
+        return false;
+    const struct tx_line *line = find_line(tx, at - first);
+    unsigned words = words_of(first, first + size);
+    if (!line || (line->tag & words) == 0)
+        copy_racy(out, tx->pool->meta + at, size);
+    else if ((line->tag & words) == words)
+        memcpy(out, (const uint8_t *)line->words + first, size);
+    else
+        return false;
+    return true;
+}
+
 static int load(struct tx *tx, pool_off at, void *out, size_t size, const char *what)
 {
     if (!pool_holds(tx->pool, at, size))
         return tx_damage(tx, at, what, "it lies outside the pool");
+    if (tx->lines.count > 0 && load_in_line(tx, at.v, out, size))
+        return 0;
     copy_racy(out, tx->pool->meta + at.v, size);
     if (tx->lines.count > 0 && size > 0)
         lay_over(tx, at.v, out, size);
@@ -219,7 +245,9 @@ int tx_store_bytes(struct tx *tx, pool_off at, const void *from, size_t size)
         struct tx_line *line = line_for_store(tx, to - first);
         if (!line)
             return tx_fail(tx, -ENOMEM);
-        if ((first | count) % 8 == 0) {
+        if (count == POOL_LINE) {
+            memcpy(line->words, next, POOL_LINE);
+        } else if ((first | count) % 8 == 0) {
             for (uint64_t done = 0; done < count; done += 8)
                 memcpy(&line->words[(first + done) / 8], next + done, 8);
         } else {

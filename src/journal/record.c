@@ -32,6 +32,8 @@ size_t record_size(const struct tx *tx)
 static uint64_t *encode_line(uint64_t *out, const struct tx_line *line)
 {
     *out++ = line->tag;
+    if ((line->tag & ENTRY_MASK) == ENTRY_MASK)
+        return mempcpy(out, line->words, POOL_LINE);
     for (unsigned mask = line->tag & ENTRY_MASK; mask; mask &= mask - 1)
         *out++ = line->words[__builtin_ctz(mask)];
     return out;

@@ -33,6 +33,12 @@ struct tx_line {
     uint64_t words[8];
 };
 
+/* A line's place among the transaction's, plus one. The hash spares a miss on each other line. */
+struct tx_slot {
+    uint32_t hash;
+    uint32_t number;
+};
+
 struct tx_watched {
     uint32_t stripe;
     uint32_t version;
@@ -80,7 +86,7 @@ struct tx {
     } damage;
 
     uint64_t filter[4]; /* a bit for each line that may be in `lines` */
-    uint32_t *index;    /* a hash table over `lines`, once they are many */
+    struct tx_slot *index; /* a hash table over `lines`, once they are many */
     size_t index_size;
     size_t outer_lines; /* lines below this belong to an outer level, and are saved in `undo` */
     struct vec held, watched, lines, undo, data, notes, deferred;

@@ -12,6 +12,8 @@
 #define TAG_TABLE 0x4b565401U
 #define TAG_VALUE 0x4b565601U
 
+#define PREFETCHED 16U
+
 _Static_assert(ADAPT_KV_NAME_MAX == NAMED_NAME_MAX, "the header states the limit");
 
 static const struct named_kind kind = {ADAPT_KV_PREFIX, "adapt.kv", TAG_TABLE};
@@ -80,11 +82,22 @@ struct batch {
     size_t count;
 };
 
+static void prefetch(adapt_txn *txn, const struct batch *batch, size_t first)
+{
+    adapt_label labels[PREFETCHED];
+    size_t count = 0;
+    for (; count < PREFETCHED && first + count < batch->count; count++)
+        labels[count] = adapt_keyed(batch->kv->type, batch->changes[first + count].key);
+    adapt_edge_prefetch(txn, batch->kv->table, labels, count);
+}
+
 static int apply(adapt_txn *txn, void *context)
 {
     const struct batch *batch = context;
     for (size_t i = 0; i < batch->count; i++) {
         const adapt_kv_change *change = &batch->changes[i];
+        if (i % PREFETCHED == 0)
+            prefetch(txn, batch, i);
         int result = change->remove ? adapt_kv_delete(txn, batch->kv, change->key)
                                     : adapt_kv_put(txn, batch->kv, change->key, change->value);
         PASS(result == ADAPT_NOT_FOUND ? 0 : result);

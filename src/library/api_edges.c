@@ -49,6 +49,26 @@ int adapt_edge_follow(adapt_txn *txn, adapt_node source, adapt_label label, adap
     return 0;
 }
 
+void adapt_edge_prefetch(adapt_txn *txn, adapt_node source, const adapt_label *labels, size_t count)
+{
+    const struct engine *engine = txn && labels ? txn->channel->pool->engine : NULL;
+    struct edge_name names[EDGES_PREFETCH_MAX];
+    size_t gathered = 0;
+    if (!engine)
+        return;
+    for (const adapt_label *label = labels; label < labels + count; label++) {
+        if (label->form == ADAPT_KEYED && (label->key.size > ADAPT_KEY_MAX || !label->key.data))
+            continue;
+        names[gathered++] = (struct edge_name){NODE(source.id), label->type.id,  label->form,
+                                               label->number,   label->key.data, label->key.size};
+        if (gathered == EDGES_PREFETCH_MAX) {
+            edges_prefetch(engine->graph, names, gathered);
+            gathered = 0;
+        }
+    }
+    edges_prefetch(engine->graph, names, gathered);
+}
+
 int adapt_tag_add(adapt_txn *txn, adapt_node source, adapt_type type, adapt_node target)
 {
     return edge_call(txn, OP_TAG_ADD, source, &(adapt_label){.type = type}, target, NULL);
