@@ -29,7 +29,7 @@ struct lease_state {
     uint64_t client;       /* names the lock that the client holds on the pool's file */
     uint64_t salt;         /* of the records' checksums */
     uint64_t log_at;
-    uint64_t boot; /* a hash of the boot ID under which it was granted */
+    uint64_t boot; /* if it was granted on `file`, a hash of that boot's ID; otherwise 0 */
     uint64_t unused[3];
 };
 static_assert(sizeof(struct lease_state) == SNODE_FS_SIZE, "the state fills its part");

@@ -287,7 +287,7 @@ static int wind_up(struct direct *direct, struct lease *lease, bool quiet, struc
     const struct pool *pool = pool_of(direct);
     const struct log_control *control = &log_of(direct, lease)->control;
     /* Nothing orders a client's stores on `file`, so after a power cut its log means nothing. */
-    if (pool->medium == POOL_FILE && lease->state.boot != boot_hash(pool))
+    if (lease->state.boot != 0 && lease->state.boot != boot_hash(pool))
         return 0;
 
     uint64_t gate = pool->options.inspect ? 0 : shut_gate(direct, lease, quiet);

@@ -15,7 +15,7 @@
 
 uint64_t boot_hash(const struct pool *pool)
 {
-    return hash_bytes(pool->boot_id, sizeof(pool->boot_id), 0);
+    return hash_bytes(pool->boot_id, sizeof(pool->boot_id), 0) | 1;
 }
 
 static const char *state_fault(const struct pool *pool, const struct lease_state *state)
@@ -91,7 +91,7 @@ int lease_create(struct direct *direct, struct lease *lease)
         .phase = LEASE_OPEN,
         .file = lease->file.v,
         .client = lease->session->client,
-        .boot = boot_hash(pool_of(direct)),
+        .boot = pool_of(direct)->medium == POOL_FILE ? boot_hash(pool_of(direct)) : 0,
     };
     if (lease->kind == LEASE_WRITE && free_pages(direct) < SLOT_RESCUE + RESCUE_PAGES)
         return -ENOSPC;

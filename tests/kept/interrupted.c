@@ -111,6 +111,8 @@ static void use_leases(struct owner *owner)
 void interrupt_work(struct owner *owner, adapt_pool *pool)
 {
     struct fs *fs = owner->fs;
+    /* Whoever opens the pool, even on this machine, finds that it has restarted since. */
+    memset(fs->store.pool->boot_id, 0, sizeof(fs->store.pool->boot_id));
     assert_ok(direct_open(fs, NULL, &owner->direct, NULL));
 
     remove_file(fs, "secret in the map");

@@ -139,14 +139,20 @@ def make_pending(folder):
         os.posix_fallocate(fd, 128 * KIB, 8 * KIB)
 
 
-# What recovery must make of those.
-RECOVERED = {
-    "new name": lines(6000),
-    "overwritten": lines(10) + b"journaled" + lines(50)[19:] + bytes(10),
-    "pinned": lines(6000),
-    "truncated": lines(100),
-    "direct": b"s" * 100 + b"p" * 50 + b"s" * (128 * KIB - 150) + b"f" * 8 * KIB + b"a" * 5000,
-}
+def recovered_contents(name):
+    """What recovery must make of those. On `file`, a restart undoes unsynced direct writes."""
+    written = b"s" * 100 + b"p" * 50 + b"s" * (128 * KIB - 150) + b"f" * 8 * KIB + b"a" * 5000
+    return {
+        "new name": lines(6000),
+        "overwritten": lines(10) + b"journaled" + lines(50)[19:] + bytes(10),
+        "pinned": lines(6000),
+        "truncated": lines(100),
+        "direct": written if INTERRUPTED[name] == "memory" else lines(128 * KIB) + bytes(8 * KIB),
+    }
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 @contextlib.contextmanager
@@ -184,7 +190,7 @@ def make_interrupted(name, clean, tree, pool):
     helper("kept_maker", "interrupt", pool)
     recovered = Path(shutil.copyfile(pool, pool.with_suffix(".recovered")))
     with mounted(recovered) as mount:
-        assert {path.name: path.read_bytes() for path in (mount / "pending").iterdir()} == RECOVERED
+        assert contents(mount / "pending") == recovered_contents(name)
         found = files(mount.path)
     assert all(found[path] == facts for path, facts in tree.items() if "pending" not in path)
     keep(name, pool, {"files": found, "objects": objects(recovered)})

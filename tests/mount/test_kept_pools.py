@@ -3,7 +3,16 @@
 import pytest
 
 from dump_support import view
-from kept_pools import INTERRUPTED, NAMES, RECOVERED, SECRET, files, objects, unpack
+from kept_pools import (
+    INTERRUPTED,
+    NAMES,
+    SECRET,
+    contents,
+    files,
+    objects,
+    recovered_contents,
+    unpack,
+)
 from support import program, run, wait_until
 
 PENDING_WORK = {"orphan", "delete", "truncate", "collect", "discard"}
@@ -34,7 +43,7 @@ def test_a_kept_pool_holds_what_it_held(make_mount, medium, name):
     mount.start()
     assert files(mount.path) == record["files"]
     if name in INTERRUPTED:
-        assert {path.name: path.read_bytes() for path in (mount / "pending").iterdir()} == RECOVERED
+        assert contents(mount / "pending") == recovered_contents(name)
     wait_until(lambda: not unfinished(mount.path), "the interrupted work to be finished")
     mount.stop()
     assert objects(mount.pool) == record["objects"]
