@@ -22,6 +22,12 @@ set(CMAKE_ARCHIVE_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/lib)
 
 add_compile_definitions(_GNU_SOURCE _FILE_OFFSET_BITS=64 ADAPT_VERSION="${PROJECT_VERSION}")
 add_compile_options(-Wall -Wextra -fno-semantic-interposition)
+# GCC would clear and copy small structures with `rep`, whose start-up costs a commit a tenth.
+include(CheckCCompilerFlag)
+check_c_compiler_flag(-mstringop-strategy=libcall HAVE_STRINGOP_STRATEGY)
+if(HAVE_STRINGOP_STRATEGY)
+  add_compile_options($<$<NOT:$<CONFIG:Debug>>:-mstringop-strategy=libcall>)
+endif()
 if(ADAPT_WERROR)
   add_compile_options(-Werror)
 endif()

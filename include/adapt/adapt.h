@@ -288,6 +288,11 @@ int adapt_node_view(adapt_txn *txn, adapt_node node, uint32_t tag, adapt_bytes *
 /* The same, but a copy goes to `spare` and takes no memory. ADAPT_RANGE if the node is larger. */
 int adapt_node_borrow(adapt_txn *txn, adapt_node node, uint32_t tag, void *spare, size_t capacity,
                       adapt_bytes *bytes);
+/*
+ * A hint that the node's first bytes, up to ADAPT_NODE_SIZE_PAGE, are about to be read. It checks
+ * nothing and has no other effect, and none on a mounted pool.
+ */
+void adapt_node_prefetch(adapt_txn *txn, adapt_node node, size_t size);
 
 /*
  * Collects what commits cannot: nodes that lead to each other, but that nothing leads to from their
@@ -353,7 +358,8 @@ int adapt_edge_follow(adapt_txn *txn, adapt_node source, adapt_label label, adap
  * A hint that these edges are about to be used or made: a dozen or two are fetched into the
  * processor's cache in the time of one. It has no other effect, and none on a mounted pool.
  */
-void adapt_edge_prefetch(adapt_txn *txn, adapt_node source, const adapt_label *labels, size_t count);
+void adapt_edge_prefetch(adapt_txn *txn, adapt_node source, const adapt_label *labels,
+                         size_t count);
 
 /*
  * Listings go by type, then form, then number; keyed edges are in the order of a hash. A listing

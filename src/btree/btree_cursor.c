@@ -102,6 +102,7 @@ static int descend(const struct access *access, adapt_btree_cursor *cursor, cons
                    bool forward, size_t *before)
 {
     struct page *page = &cursor->leaf;
+    uint64_t neighbour = 0;
     cursor->fences[0].is_set = cursor->fences[1].is_set = false;
     PASS(page_borrow(access, cursor->tree.root.id, ANY_LEVEL, &cursor->buffer, page));
     while (page->head.level > 0) {
@@ -111,9 +112,15 @@ static int descend(const struct access *access, adapt_btree_cursor *cursor, cons
             !note_fence(&cursor->fences[0], page, *before - 1) ||
             !note_fence(&cursor->fences[1], page, *before))
             return btree_damage(access);
+        size_t beside = forward ? *before + 1 : *before - 1;
+        if (beside > page->head.count || !page_child(page, beside, &neighbour))
+            neighbour = 0;
         PASS(page_borrow(access, child, page->head.level - 1U, &cursor->buffer, page));
     }
     page_keep(page, &cursor->buffer);
+    /* The next leaf is on its way while the caller steps through this one. */
+    if (neighbour)
+        adapt_node_prefetch(access->txn, (adapt_node){neighbour, 0}, PAGE_BYTES);
     PASS(adapt_validate(access->txn));
     return keys_before(page, gap, false, before) ? 0 : btree_damage(access);
 }

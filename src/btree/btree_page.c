@@ -1,6 +1,10 @@
 /* Reading, searching and building pages. */
 #include "btree_page.h"
 
+/* The lowest two levels are seldom in the cache. A search there starts with about so many slots. */
+#define LEAF_SLOTS 32U
+#define BRANCH_SLOTS 96U
+
 int btree_key_check(adapt_bytes key)
 {
     if (key.size > ADAPT_BTREE_KEY_MAX)
@@ -51,6 +55,8 @@ int page_borrow(const struct access *access, uint64_t id, unsigned level, struct
     bool is_root = id == access->tree->root.id;
     adapt_node node = {id, is_root ? access->tree->root.stamp : 0};
     adapt_bytes bytes;
+    if (level <= 1)
+        adapt_node_prefetch(access->txn, node, slot_offset(level ? BRANCH_SLOTS : LEAF_SLOTS));
     int result = adapt_node_borrow(access->txn, node, TAG_PAGE, spare->bytes, PAGE_BYTES, &bytes);
     if (!is_root && (result == ADAPT_STALE || result == ADAPT_WRONG_TAG))
         return btree_damage(access);

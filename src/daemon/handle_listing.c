@@ -26,6 +26,7 @@ static int add_entry(void *context, const struct fs_entry *entry)
 
     if (size > listing->capacity - listing->used)
         return 1;
+    fs_expect(daemon->fs, entry->soon);
     /*
      * The kernel takes no hold on "." and "..". A damaged inode is listed by name alone, so that
      * the error comes when it is used and hides nothing else.

@@ -4,6 +4,7 @@
 /* A listing starts small, as the caller may want few entries. */
 #define BATCH_FIRST 16U
 #define BATCH_MAX 64U
+#define ENTRIES_AHEAD 2
 
 static int find_in(struct fs *fs, struct tx *tx, snode_id directory, const char *name,
                    struct fs_attr *out)
@@ -11,6 +12,7 @@ static int find_in(struct fs *fs, struct tx *tx, snode_id directory, const char 
     if (strcmp(name, ".") == 0)
         return fs_getattr_in(fs, tx, directory, out);
     struct inode inode;
+    names_expect(fs->names, tx, directory, NAME(name));
     TRY(inode_load_directory(fs, tx, directory, &inode));
     if (strcmp(name, "..") == 0) {
         struct names_entry parent = {.type = DT_DIR};
@@ -70,15 +72,21 @@ static int visit_batch(const struct batch *batch, int count, uint64_t *cookie, f
 {
     int result = 0;
     if (*cookie == 0) {
-        struct fs_entry dot = {".", 1, batch->directory.snode.id, S_IFDIR, ++*cookie};
+        struct fs_entry dot = {".", 1, batch->directory.snode.id, S_IFDIR, ++*cookie, {0}};
         result = visit(context, &dot);
     }
     if (result == 0 && *cookie == 1)
-        result = visit(context, &(struct fs_entry){"..", 2, batch->parent, S_IFDIR, ++*cookie});
+        result =
+            visit(context, &(struct fs_entry){"..", 2, batch->parent, S_IFDIR, ++*cookie, {0}});
     for (int i = 0; result == 0 && i < count; i++) {
         const struct names_item *item = &batch->items[i];
-        struct fs_entry entry = {item->name, item->length, item->entry.inode,
-                                 (uint32_t)DTTOIF(item->entry.type), item->cookie};
+        struct fs_entry entry = {.name = item->name,
+                                 .length = item->length,
+                                 .inode = item->entry.inode,
+                                 .type = (uint32_t)DTTOIF(item->entry.type),
+                                 .cookie = item->cookie};
+        if (i + ENTRIES_AHEAD < count)
+            entry.soon = item[ENTRIES_AHEAD].entry.inode;
         *cookie = item->cookie;
         result = visit(context, &entry);
     }

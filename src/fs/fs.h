@@ -233,7 +233,11 @@ struct fs_entry {
     snode_id inode;
     uint32_t type;   /* S_IFREG, S_IFDIR and so on */
     uint64_t cookie; /* resumes the listing after this entry */
+    snode_id soon;   /* the inode of an entry a little further on, or 0 */
 };
+
+/* A hint that the inode is about to be held. In a large directory that is a few cache misses. */
+void fs_expect(struct fs *fs, snode_id inode);
 
 /*
  * Returns 0 to go on, 1 to stop, or a negative errno. It runs outside any transaction, so it may

@@ -78,6 +78,14 @@ void fs_forget(struct fs *fs, snode_id inode, uint64_t holds)
         (void)fs_reap(fs, inode);
 }
 
+void fs_expect(struct fs *fs, snode_id inode)
+{
+    if (inode.v == 0 || inode.v >= SNODE_LIMIT)
+        return;
+    __builtin_prefetch(&fs->private->holds[inode.v], 1);
+    snode_prefetch(fs->graph, inode);
+}
+
 int fs_hold(struct fs *fs, snode_id inode, struct fs_attr *out)
 {
     if (inode.v >= SNODE_LIMIT)

@@ -75,10 +75,7 @@ int edge_follow(struct graph *graph, struct tx *tx, const struct edge_name *name
     TRY(edge_find(graph, tx, name, false, &search));
     *target = NODE(search.entry.target);
     /* The caller is about to read the node, and most likely more than its header. */
-    pool_off at = node_offset(*target);
-    if (pool_holds(tx->pool, at, 3 * POOL_LINE))
-        for (unsigned line = 0; line < 3; line++)
-            __builtin_prefetch(tx->pool->meta + at.v + line * POOL_LINE);
+    node_prefetch(graph, *target, 2 * POOL_LINE);
     return 0;
 }
 

@@ -116,6 +116,8 @@ int snode_locate(struct graph *graph, struct tx *tx, snode_id id, pool_off *at) 
  * s-node in existence, or else validate what it has read.
  */
 int snode_place(struct graph *graph, struct tx *tx, snode_id id, pool_off *at) MUST_CHECK;
+/* A hint that it is about to be read. It takes no key, and the s-node need not exist. */
+void snode_prefetch(const struct graph *graph, snode_id id);
 /* Stores flags, uid, gid and mode, and nothing else, so an outdated copy does no harm. */
 int snode_update(struct graph *graph, struct tx *tx, const struct snode *snode) MUST_CHECK;
 /* -ENOTEMPTY if it has nodes, -EBUSY if it has edges. Takes it off its to-do list. */
@@ -191,6 +193,8 @@ int node_watch(struct graph *graph, struct tx *tx, node_id id, struct node *out)
 /* For an ID from outside the pool: bytes that are no node's header give -ESTALE, and not -EIO. */
 int node_probe(struct graph *graph, struct tx *tx, node_id id, bool lock,
                struct node *out) MUST_CHECK;
+/* A hint that its key, header and first bytes are about to be read. It need not exist. */
+void node_prefetch(const struct graph *graph, node_id id, size_t size);
 /* -ERANGE for bytes past its end. node_write needs a copy from node_load or node_create. */
 int node_read(struct tx *tx, const struct node *node, uint64_t offset, void *out,
               size_t size) MUST_CHECK;
@@ -233,6 +237,9 @@ struct edge_name {
 
 int edge_follow(struct graph *graph, struct tx *tx, const struct edge_name *name,
                 node_id *target) MUST_CHECK;
+/* A hint that these edges are about to be used or made. It checks nothing and changes nothing. */
+#define EDGES_PREFETCH_MAX 16U
+void edges_prefetch(const struct graph *graph, const struct edge_name *names, size_t count);
 /* -EEXIST if the name is taken, -ESTALE if an end does not exist, -EXDEV against G2. */
 int edge_create(struct graph *graph, struct tx *tx, const struct edge_name *name,
                 node_id target) MUST_CHECK;

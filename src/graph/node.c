@@ -100,6 +100,17 @@ int node_probe(struct graph *graph, struct tx *tx, node_id id, bool lock, struct
     return header_read(tx, id, false, out);
 }
 
+void node_prefetch(const struct graph *graph, node_id id, size_t size)
+{
+    pool_off at = node_offset(id);
+    uint64_t length = sizeof(struct node_header) + MIN(size, NODE_INLINE_MAX);
+    if (!pool_holds(graph->pool, at, length))
+        return;
+    journal_prefetch_key(graph->store->journal, KEY_NODE, id.v);
+    for (uint64_t done = 0; done < length; done += POOL_LINE)
+        __builtin_prefetch(graph->pool->meta + at.v + done);
+}
+
 /* ---- Bytes ---- */
 
 static int load_piece(struct tx *tx, void *out, pool_off at, uint64_t done, size_t size)
@@ -173,6 +184,8 @@ int node_create(struct graph *graph, struct tx *tx, const struct node_spec *spec
     pool_off at;
     TRY(alloc_object(graph->store->alloc, tx, home_size, SPACE_NODE, spec->owner, &at));
     node_id id = node_at(spec->owner, at);
+    /* The next transaction often starts from this node. */
+    journal_prefetch_key(graph->store->journal, KEY_NODE, id.v);
     *out = (struct node){
         .id = id,
         .tag = spec->tag,

@@ -85,6 +85,18 @@ int snode_place(struct graph *graph, struct tx *tx, snode_id id, pool_off *at)
     return 0;
 }
 
+void snode_prefetch(const struct graph *graph, snode_id id)
+{
+    const struct pool *pool = graph->pool;
+    struct group group = {.index = id.v % SNODE_LIMIT / SNODE_GROUP_SIZE};
+    group.top = word_guess(pool, snode_top_at(graph, group.index));
+    group.word = group.top ? word_guess(pool, group_word_at(&group)) : 0;
+    pool_off at = place_in_group(&group, id);
+    if (group.word && pool_holds(pool, at, SNODE_SIZE))
+        for (uint64_t line = 0; line < SNODE_SIZE; line += POOL_LINE)
+            __builtin_prefetch(pool->meta + at.v + line);
+}
+
 int snode_next(struct graph *graph, struct tx *tx, snode_id after, snode_id *next)
 {
     const uint32_t table_span = SNODE_TABLE_WORDS * SNODE_GROUP_SIZE;

@@ -104,6 +104,9 @@ int tx_watch(struct tx *tx, enum tx_key_space space, uint64_t id) MUST_CHECK;
 int tx_watch_version(struct tx *tx, enum tx_key_space space, uint64_t id,
                      uint32_t *version) MUST_CHECK;
 
+/* A hint that the key is about to be taken. */
+void journal_prefetch_key(const struct journal *journal, enum tx_key_space space, uint64_t id);
+
 /* TX_RETRY if something watched has changed; 0 means that all read so far is consistent. */
 int tx_validate(struct tx *tx) MUST_CHECK;
 

@@ -77,6 +77,11 @@ static uint32_t stripe_of(enum tx_key_space space, uint64_t id)
     return (uint32_t)(hash_mix(id + ((uint64_t)space << 56) + space) % STRIPES);
 }
 
+void journal_prefetch_key(const struct journal *journal, enum tx_key_space space, uint64_t id)
+{
+    __builtin_prefetch(&journal->stripes[stripe_of(space, id)]);
+}
+
 static bool spin_for(struct stripe *stripe)
 {
     for (unsigned spin = 0; spin < SPINS; spin++) {

@@ -85,7 +85,7 @@ struct tx {
         const char *why;
     } damage;
 
-    uint64_t filter[4]; /* a bit for each line that may be in `lines` */
+    uint64_t filter[4];    /* a bit for each line that may be in `lines` */
     struct tx_slot *index; /* a hash table over `lines`, once they are many */
     size_t index_size;
     size_t outer_lines; /* lines below this belong to an outer level, and are saved in `undo` */

@@ -190,6 +190,13 @@ int adapt_node_view(adapt_txn *txn, adapt_node node, uint32_t tag, adapt_bytes *
     return result;
 }
 
+void adapt_node_prefetch(adapt_txn *txn, adapt_node node, size_t size)
+{
+    const struct engine *engine = txn ? txn->channel->pool->engine : NULL;
+    if (engine)
+        node_prefetch(engine->graph, NODE(node.id), size);
+}
+
 int adapt_node_borrow(adapt_txn *txn, adapt_node node, uint32_t tag, void *spare, size_t capacity,
                       adapt_bytes *bytes)
 {

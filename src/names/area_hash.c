@@ -54,13 +54,27 @@ static int verify_line(const struct area *area, pool_off at, const uint64_t *wor
     return 0;
 }
 
-static int bucket_find(const struct area *area, uint64_t key, unsigned level, struct bucket *out)
+static void bucket_choose(uint64_t key, unsigned level, struct bucket *out)
 {
     unsigned number = (unsigned)(key >> (level * KEY_BITS_PER_LEVEL)) &
                       (levels[level].pages * BUCKETS_PER_PAGE - 1);
     out->page_index = PAGE_HASH + levels[level].first_page + number / BUCKETS_PER_PAGE;
     out->inside = number % BUCKETS_PER_PAGE * POOL_LINE;
+}
+
+static int bucket_find(const struct area *area, uint64_t key, unsigned level, struct bucket *out)
+{
+    bucket_choose(key, level, out);
     return area_page(area, out->page_index, &out->page);
+}
+
+void hash_prefetch(const struct area *area, uint64_t key)
+{
+    for (unsigned level = 0; level < BUSY_LEVELS; level++) {
+        struct bucket bucket;
+        bucket_choose(key, level, &bucket);
+        area_prefetch_in(area, bucket.page_index, bucket.inside);
+    }
 }
 
 static int bucket_read(const struct area *area, struct bucket *out)

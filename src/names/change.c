@@ -1,6 +1,7 @@
 /* Adding, removing and renaming entries, all made of one detach and one attach. */
 #include <limits.h>
 
+#include "graph.h"
 #include "names_tree.h"
 
 /* A split frees an eighth of an area or halves a shard, so a few nearly always do. */
@@ -66,7 +67,8 @@ int names_lookup(struct names *names, struct tx *tx, snode_id directory, struct 
     int found = locate(names, tx, &address, &home, &entry);
     TRY(found);
     if (found)
-        inode_prefetch(&entry);
+        snode_prefetch(names->graph, spot_inode(&entry));
+    forecast_learn(&home);
     if (tx->mode == TX_READING)
         heat_touch(names, tx, directory, home.area.id, false);
     if (!found)

@@ -11,15 +11,6 @@ int directory_words(struct names *names, struct tx *tx, snode_id directory, pool
     return 0;
 }
 
-void inode_prefetch(const struct spot *entry)
-{
-    const struct area *area = &entry->area;
-    pool_off at;
-    if (snode_place(area->names->graph, area->tx, spot_inode(entry), &at) == 0)
-        for (uint64_t line = 0; line < SNODE_NAMES_AT; line += POOL_LINE)
-            area_prefetch(area, off_add(at, line));
-}
-
 int directory_load(struct names *names, struct tx *tx, snode_id directory, enum directory_word word,
                    uint64_t *value)
 {

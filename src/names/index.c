@@ -14,6 +14,7 @@
 #define NOTES_MAX 32768U
 #define HEAT_NOTES_MAX (NOTES_MAX / 4 * 3)
 #define FALSE_ALARMS_MAX 4096U
+#define TABLES_SIZE (SHORTCUTS_SIZE + FORECASTS * sizeof(struct forecast))
 
 static struct directory_note *note_of(struct cds_lfht_node *node)
 {
@@ -31,16 +32,17 @@ static int note_matches(struct cds_lfht_node *node, const void *key)
 int index_open(struct names *names)
 {
     names->shortcuts =
-        mmap(NULL, SHORTCUTS_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+        mmap(NULL, TABLES_SIZE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (names->shortcuts == MAP_FAILED)
         return -ENOMEM;
+    names->forecasts = (void *)((char *)names->shortcuts + SHORTCUTS_SIZE);
     /* A fixed size, because resizing would start a thread in every client process. */
     unsigned long buckets = BUCKETS_MAX;
     while (buckets > pool_size(names->store->pool) / POOL_BYTES_PER_BUCKET && buckets > 1)
         buckets /= 2;
     names->index = cds_lfht_new_flavor(buckets, buckets, buckets, 0, &urcu_bp_flavor, NULL);
     if (!names->index)
-        munmap(names->shortcuts, SHORTCUTS_SIZE);
+        munmap(names->shortcuts, TABLES_SIZE);
     return names->index ? 0 : -ENOMEM;
 }
 
@@ -56,7 +58,7 @@ void index_close(struct names *names)
     }
     rcu_leave();
     (void)cds_lfht_destroy(names->index, NULL);
-    munmap(names->shortcuts, SHORTCUTS_SIZE);
+    munmap(names->shortcuts, TABLES_SIZE);
 }
 
 struct directory_note *index_find(struct names *names, snode_id directory)

@@ -96,6 +96,8 @@ int names_make_root(struct names *names, struct tx *tx, snode_id root, names_gat
 
 /* ---- Entries. A directory that has been removed is empty, and adding to it gives -ENOENT. ---- */
 
+/* A hint that the directory's s-node is about to be read, and then this name looked up in it. */
+void names_expect(struct names *names, struct tx *tx, snode_id directory, struct name name);
 /* -ENOENT if there is none. */
 int names_lookup(struct names *names, struct tx *tx, snode_id directory, struct name name,
                  struct names_entry *out) MUST_CHECK;

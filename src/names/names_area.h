@@ -26,6 +26,15 @@ static inline void area_prefetch(const struct area *area, pool_off at)
     __builtin_prefetch(area->tx->pool->meta + at.v);
 }
 
+/* Needs no key, nor even an area that still exists. */
+static inline void area_prefetch_in(const struct area *area, unsigned index, uint64_t inside)
+{
+    const struct pool *pool = area->tx->pool;
+    pool_off page = page_offset(word_guess(pool, area_offset(area, AREA_PAGES_AT + 8 * index)));
+    if (page.v && pool_holds(pool, page, POOL_PAGE))
+        area_prefetch(area, off_add(page, inside));
+}
+
 static inline int area_damage(const struct area *area, const char *why)
 {
     (void)tx_damage(area->tx, area_offset(area, 0), "directory area", why);
@@ -123,6 +132,7 @@ typedef int hash_match_fn(void *context, slot_no slot);
 /* Offers each slot that may have this key to `match`. Gives 1 if one matched, and 0 if none. */
 int hash_probe(const struct area *area, uint64_t key, hash_match_fn *match,
                void *context) MUST_CHECK;
+void hash_prefetch(const struct area *area, uint64_t key);
 int hash_insert(const struct area *area, uint64_t key, slot_no slot) MUST_CHECK;
 int hash_remove(const struct area *area, uint64_t key, slot_no slot) MUST_CHECK;
 /* Gives the number of cells in use in one page of the table. */

@@ -51,6 +51,13 @@ struct shortcut {
 };
 #define SHORTCUTS_SIZE (SHORTCUTS * (8 + sizeof(struct shortcut)))
 
+#define FORECASTS 32768U
+
+struct forecast {
+    uint64_t place; /* of a directory's home, under 16 bits of a hash of the directory */
+    uint64_t key;
+};
+
 struct names {
     struct store *store;
     struct graph *graph;
@@ -60,6 +67,7 @@ struct names {
     struct cds_lfht *index;
     uint32_t note_count;
     void *shortcuts;
+    struct forecast *forecasts;
     struct {
         _Alignas(POOL_LINE) uint64_t tick;
     } samplers[POOL_LANES_MAX];

@@ -58,8 +58,6 @@ static inline uint64_t map_key(snode_id directory)
 
 int directory_words(struct names *names, struct tx *tx, snode_id directory,
                     pool_off *at) MUST_CHECK;
-/* Whoever finds an entry reads its s-node next, which can be on its way meanwhile. */
-void inode_prefetch(const struct spot *entry);
 int directory_load(struct names *names, struct tx *tx, snode_id directory, enum directory_word word,
                    uint64_t *value) MUST_CHECK;
 int directory_store(const struct area *area, snode_id directory, enum directory_word word,
@@ -91,6 +89,10 @@ int head_create(struct names *names, struct tx *tx, const struct area *area, str
                 struct spot *out) MUST_CHECK;
 /* Frees a head that has no entries, and its area if nothing else is there. */
 int head_release(const struct spot *head) MUST_CHECK;
+
+/* ---- forecast.c ---- */
+
+void forecast_learn(const struct spot *home);
 
 /* ---- entry.c ---- */
 

@@ -4,6 +4,7 @@
  * unchanged even what the probe would find. When it is wrong or silent the probe misses, and a
  * bisection finds the longest prefix that exists, which it then learns.
  */
+#include "graph.h"
 #include "names_tree.h"
 
 /* Longer paths are resolved this many names at a time. */
@@ -83,7 +84,7 @@ static int match_prefix(void *context, slot_no slot)
     if (entry.record.key != resolver->keys[last])
         return 0;
     if (last + 1 == resolver->count)
-        inode_prefetch(&entry);
+        snode_prefetch(area->names->graph, spot_inode(&entry));
     int result = slot_is_named(area, &entry.record, stretch(resolver, last, last));
     if (result <= 0)
         return result;

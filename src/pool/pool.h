@@ -134,6 +134,14 @@ static inline bool pool_holds(const struct pool *pool, pool_off at, uint64_t len
     return at.v <= size && length <= size - at.v;
 }
 
+/* A word's value with no check and no key, good only to steer a prefetch. 0 outside the pool. */
+static inline uint64_t word_guess(const struct pool *pool, pool_off at)
+{
+    if (!pool_holds(pool, at, sizeof(uint64_t)))
+        return 0;
+    return load_racy((const uint64_t *)(pool->meta + at.v)) & WORD_VALUE_MAX;
+}
+
 /* ---- Clients: other processes that map a pool while its owner has it open ---- */
 
 /*
