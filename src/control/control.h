@@ -159,7 +159,7 @@ void control_server_stop(struct control_server *server);
 
 const struct control_peer *control_peer(const struct control_session *session);
 
-/* A pointer that the service being called keeps in this session, NULL at first. */
+/* A pointer that the service being called keeps on this connection, NULL at first. */
 void **control_state(struct control_session *session);
 
 /*
@@ -171,7 +171,7 @@ int control_write(struct control_session *session, const void *bytes, size_t len
 /* Sends a copy of the descriptor with the status, if that is not negative. */
 int control_attach_fd(struct control_session *session, int fd) MUST_CHECK;
 
-/* From now on, control_write in this session gives up on a client that stalls for this long. */
+/* From now on, control_write on this connection gives up on a client that stalls for this long. */
 void control_set_patience(struct control_session *session, unsigned milliseconds);
 
 /*

@@ -238,13 +238,21 @@ static void transfers_keep_their_total(void **state)
 
 /* ---- A transaction larger than a record, and a drop in many steps ---- */
 
+/* Of sizes on both sides of that up to which bytes ride in the record. */
+static adapt_bytes value_for(uint64_t key)
+{
+    static uint8_t bytes[512];
+    for (size_t i = 0; i < sizeof(bytes); i++)
+        bytes[i] = (uint8_t)hash_mix(key << 16 | i);
+    return adapt_bytes_of(bytes, sizeof(bytes) - key * 7 % sizeof(bytes));
+}
+
 static int fill_store(adapt_txn *txn, void *context)
 {
     struct play *play = context;
     TRY(adapt_kv_create(txn, "doomed", 0600, &play->kv));
     for (uint64_t key = 0; key < DROPPED_KEYS; key++)
-        TRY(adapt_kv_put(txn, &play->kv, adapt_bytes_of(&key, 8),
-                         adapt_bytes_of(play->worlds, 400)));
+        TRY(adapt_kv_put(txn, &play->kv, adapt_bytes_of(&key, 8), value_for(key)));
     return 0;
 }
 
@@ -281,6 +289,12 @@ static int count_keys(adapt_txn *txn, void *context)
     (void)context;
     TRY(adapt_kv_open(txn, "doomed", &kv));
     TRY(adapt_kv_count(txn, &kv, &count));
+    for (uint64_t key = 0; key < count; key++) {
+        adapt_bytes found, put = value_for(key);
+        if (adapt_kv_get(txn, &kv, adapt_bytes_of(&key, 8), &found) < 0 || found.size != put.size ||
+            memcmp(found.data, put.data, put.size) != 0)
+            return ADAPT_DAMAGED;
+    }
     return (int)count;
 }
 

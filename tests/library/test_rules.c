@@ -127,6 +127,31 @@ static void invented_handles_are_stale(void **state)
     assert_int_equal(stats.damage_seen, 0);
 }
 
+static void hints_of_nonsense_have_no_effect(void **state)
+{
+    struct scene *scene = *state;
+    uint64_t seed = 1;
+    adapt_label labels[40];
+    adapt_txn *txn = begin(scene->site.pool, ADAPT_WRITE);
+    for (unsigned round = 0; round < 300; round++) {
+        adapt_node node = round % 2 ? scene->nodes[0][0] : (adapt_node){chance(&seed), 0};
+        for (size_t i = 0; i < COUNT_OF(labels); i++)
+            labels[i] = (adapt_label){.type = {(uint32_t)chance(&seed)},
+                                      .form = (uint32_t)chance_below(&seed, 8),
+                                      .number = chance(&seed),
+                                      .key = {i % 3 ? "key" : NULL, i % 2 ? 3 : SIZE_MAX}};
+        adapt_edge_prefetch(txn, node, labels, round % (COUNT_OF(labels) + 1));
+        adapt_node_prefetch(txn, node, chance(&seed));
+    }
+    adapt_edge_prefetch(txn, scene->nodes[0][0], NULL, 1);
+    adapt_edge_prefetch(NULL, scene->nodes[0][0], labels, 1);
+    adapt_node_prefetch(NULL, scene->nodes[0][0], 1);
+    assert_ok(adapt_commit(txn));
+    struct journal_stats stats;
+    journal_stats(scene->site.fs->store.journal, &stats);
+    assert_int_equal(stats.damage_seen, 0);
+}
+
 static void a_handle_stays_stale_when_its_id_is_reused(void **state)
 {
     struct scene *scene = *state;
@@ -319,6 +344,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         SCENE_TEST(every_cell_of_the_edge_rules_holds),
         SCENE_TEST(invented_handles_are_stale),
+        SCENE_TEST(hints_of_nonsense_have_no_effect),
         SCENE_TEST(a_handle_stays_stale_when_its_id_is_reused),
         SCENE_TEST(the_file_systems_own_nodes_are_out_of_reach),
         SCENE_TEST(misuse_is_named_and_changes_nothing),
