@@ -98,6 +98,8 @@ struct worker_counters {
 
 /* Adds up all workers' meters into `sum`, which starts as zeros. */
 void workers_measure(struct daemon *daemon, struct meter *sum, struct worker_counters *counters);
+/* The requests with this opcode that have arrived so far. */
+uint64_t workers_count(struct daemon *daemon, unsigned opcode);
 
 /* ---- caching.c ---- */
 

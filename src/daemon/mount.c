@@ -1,6 +1,7 @@
 /* Making the kernel's mount, and taking it away. */
 #include <fcntl.h>
 #include <linux/capability.h>
+#include <linux/fuse.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -229,30 +230,23 @@ static bool is_at_its_point(const struct daemon *daemon)
     return control_device_of(-1, daemon->point, &device) == 0 && device == daemon->device;
 }
 
-static uint64_t requests_taken(struct daemon *daemon)
-{
-    struct meter *sum = calloc(1, sizeof(*sum));
-    struct worker_counters counters = {0};
-
-    if (sum)
-        workers_measure(daemon, sum, &counters);
-    free(sum);
-    return counters.polled + counters.slept;
-}
-
-/* For FUSE, syncfs may only start the writes. Callers that never pause get a few seconds. */
-static void await_lull(struct daemon *daemon)
+static bool has_queued_requests(const struct daemon *daemon)
 {
     struct pollfd queue = {.fd = fuse_session_fd(daemon->session), .events = POLLIN};
-    uint64_t deadline = monotonic_ns() + LULL_WAIT_NS;
-    uint64_t taken = requests_taken(daemon), before;
 
-    do {
-        before = taken;
+    return poll(&queue, 1, 0) > 0 && queue.revents == POLLIN;
+}
+
+/* For FUSE, syncfs may only start the writes. Writers that never pause get a few seconds. */
+static void await_lull(struct daemon *daemon)
+{
+    uint64_t deadline = monotonic_ns() + LULL_WAIT_NS;
+
+    for (bool busy = true; busy && monotonic_ns() < deadline;) {
+        uint64_t writes = workers_count(daemon, FUSE_WRITE);
         usleep(LULL_US);
-        bool queued = poll(&queue, 1, 0) > 0 && queue.revents == POLLIN;
-        taken = queued ? UINT64_MAX : requests_taken(daemon);
-    } while ((taken != before || taken == UINT64_MAX) && monotonic_ns() < deadline);
+        busy = has_queued_requests(daemon) || workers_count(daemon, FUSE_WRITE) != writes;
+    }
 }
 
 void mount_write_back(struct daemon *daemon)

@@ -305,3 +305,15 @@ void workers_measure(struct daemon *daemon, struct meter *sum, struct worker_cou
         counters->slept += counter_read(&workers->all[i]->slept);
     }
 }
+
+uint64_t workers_count(struct daemon *daemon, unsigned opcode)
+{
+    struct workers *workers = daemon->workers;
+    uint64_t count = 0;
+
+    pthread_mutex_lock(&workers->mutex);
+    for (unsigned i = 0; i < workers->count; i++)
+        count += counter_read(&workers->all[i]->meter.rows[opcode].count);
+    pthread_mutex_unlock(&workers->mutex);
+    return count;
+}
