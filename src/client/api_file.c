@@ -229,13 +229,21 @@ static ssize_t write_through_mount(adapt_file *file, const void *bytes, size_t s
     return count;
 }
 
+static ssize_t write_direct(adapt_file *file, const void *bytes, size_t size, uint64_t offset)
+{
+    struct iovec piece = {(void *)bytes, size};
+    ssize_t count = direct_file_write(&file->direct, &offset, &piece, 1);
+    if (count == -EUSERS && client_let_grow(&file->direct, file->fd) == 0)
+        count = direct_file_write(&file->direct, &offset, &piece, 1);
+    return count;
+}
+
 static ssize_t write_part(adapt_file *file, const void *bytes, size_t size, uint64_t offset)
 {
     if (file->client) {
-        struct iovec piece = {(void *)bytes, size};
-        ssize_t count = direct_file_write(&file->direct, &offset, &piece, 1);
+        ssize_t count = write_direct(file, bytes, size, offset);
         if (count == -EAGAIN && get_lease(file, &file->writes, LEASE_WRITE))
-            count = direct_file_write(&file->direct, &offset, &piece, 1);
+            count = write_direct(file, bytes, size, offset);
         if (note_served(&file->writes, count) >= 0)
             return count;
     }

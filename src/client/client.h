@@ -49,6 +49,9 @@ static inline bool client_is_usable(const struct client *client)
 
 /* direct_file_lease for a file that is open as `fd`, and for writing if the lease is. */
 int client_lease(struct direct_file *file, enum lease_kind kind, int fd) MUST_CHECK;
+/* direct_file_let_grow. No other process may hold the description of `fd` and be able to read it.
+ */
+int client_let_grow(struct direct_file *file, int fd) MUST_CHECK;
 
 /* Has the daemon read, up to DIRECT_SERVICE_READ_MAX. Sees no half of a write. */
 ssize_t client_read_through(struct client *client, snode_id inode, uint64_t offset, void *out,

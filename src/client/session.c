@@ -74,6 +74,8 @@ static int exchange(struct client *client, uint32_t operation, const struct dire
 {
     struct control_request request = {
         .service = CONTROL_DIRECT, .operation = operation, .bytes = body, .length = sizeof(*body)};
+    if (body->operation == DIRECT_GROW)
+        request.fds[request.fd_count++] = (int)body->first;
     int result = -ECONNRESET;
     if (client_is_usable(client) && socket_is_ours(client))
         result = control_call(&client->control, &request, reply, NULL);
@@ -235,4 +237,14 @@ int client_lease(struct direct_file *file, enum lease_kind kind, int fd)
         (getrlimit(RLIMIT_FSIZE, &limit) < 0 || limit.rlim_cur != RLIM_INFINITY))
         return -EPERM;
     return direct_file_lease(file, kind, drain_kernel, &fd);
+}
+
+int client_let_grow(struct direct_file *file, int fd)
+{
+    /* The daemon's probe is a lease of the kernel's kind, whose end would reset all of these. */
+    int flags = fcntl(fd, F_GETFL);
+    if (flags < 0 || flags & O_ASYNC || fcntl(fd, F_GETLEASE) != F_UNLCK ||
+        fcntl(fd, F_GETOWN) != 0 || fcntl(fd, F_GETSIG) != 0)
+        return -EUSERS;
+    return direct_file_let_grow(file, fd);
 }

@@ -101,6 +101,9 @@ void handle_getxattr(fuse_req_t req, fuse_ino_t ino, const char *name, size_t ca
     char value[FS_XATTR_VALUE_MAX];
 
     capacity = MIN(capacity, sizeof(value));
+    /* An open reads this after the mode, which it may have had in its cache. */
+    if (strcmp(name, "system.posix_acl_access") == 0)
+        daemon_note_visitor(req, inode_of(ino));
     if (strcmp(name, CONTROL_XATTR) == 0)
         reply_value(req, is_admitted(req) ? (int)sizeof(daemon->address) : -EACCES,
                     &daemon->address, capacity);

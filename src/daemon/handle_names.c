@@ -46,6 +46,9 @@ static void reply_new_name(fuse_req_t req, int result, const struct fs_attr *att
 
     if (result >= 0 && synced < 0)
         fs_forget(fs_of(req), attr->inode, 1);
+    /* An open that has made the file need not ask again to check its mode. */
+    if (synced >= 0 && S_ISREG(attr->mode))
+        daemon_note_visitor(req, attr->inode);
     reply_created(req, synced, attr, file);
 }
 

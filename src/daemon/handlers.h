@@ -58,6 +58,8 @@ int notifier_send(struct daemon *daemon, const struct errand *errand);
 struct direct *daemon_direct(struct daemon *daemon);
 /* Has the notifier thread raise the kernel's size of a file to the true one. */
 void daemon_announce_size_later(void *daemon, snode_id inode);
+/* For a request other than GETATTR whose sender may be about to open the file. */
+void daemon_note_visitor(fuse_req_t req, snode_id inode);
 
 struct append {
     snode_id inode;

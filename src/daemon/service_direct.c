@@ -2,6 +2,7 @@
  */
 #include <fcntl.h>
 #include <linux/fuse.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <sys/mount.h>
 #include <sys/uio.h>
@@ -17,6 +18,8 @@ struct direct_service {
     struct direct_traffic *traffic;
     int traffic_fd;
     struct visitors visitors;
+    /* Held to write while the kernel is asked who has a file open. Nothing is locked under it. */
+    pthread_rwlock_t probing;
 };
 
 struct direct *daemon_direct(struct daemon *daemon)
@@ -65,14 +68,26 @@ static struct request *current_request(const struct direct_service *service)
     return pthread_getspecific(service->daemon->request_key);
 }
 
-static void note_visitor(struct direct_service *service, snode_id inode)
+void daemon_note_visitor(fuse_req_t req, snode_id inode)
 {
-    const struct fuse_in_header *header = current_request(service)->bytes;
-    const struct fuse_write_in *write = (const void *)(header + 1);
-    if (header->opcode == FUSE_READ)
-        appends_note_read(service->daemon, inode);
-    if (header->opcode == FUSE_READ || (header->opcode == FUSE_WRITE && write->flags & O_APPEND))
-        visitors_note(&service->visitors, inode, (pid_t)header->pid);
+    struct direct_service *service = daemon_service(daemon_of(req), CONTROL_DIRECT);
+    visitors_note(&service->visitors, inode, fuse_req_ctx(req)->pid);
+}
+
+/*
+ * Under a write lease every open asks for the attributes, to check the mode. The file stops growing
+ * before they are read, so the size that the opener's kernel is left with stays true.
+ */
+static int receive_visitor(struct direct_service *service, snode_id inode, pid_t thread)
+{
+    visitors_note(&service->visitors, inode, thread);
+    if (!direct_is_leased(service->direct, inode))
+        return 0;
+    TRY(direct_end_growth(service->direct, inode));
+    /* An open with O_NONBLOCK would fail if it met a probe. No later one finds the right intact. */
+    pthread_rwlock_rdlock(&service->probing);
+    pthread_rwlock_unlock(&service->probing);
+    return 0;
 }
 
 static enum direct_use use_of(enum inode_use use)
@@ -87,7 +102,11 @@ static enum direct_use use_of(enum inode_use use)
 static int enter(void *context, snode_id inode, enum inode_use use)
 {
     struct direct_service *service = context;
-    note_visitor(service, inode);
+    const struct fuse_in_header *header = current_request(service)->bytes;
+    if (header->opcode == FUSE_READ)
+        appends_note_read(service->daemon, inode);
+    if (header->opcode == FUSE_GETATTR)
+        TRY(receive_visitor(service, inode, (pid_t)header->pid));
     return direct_enter(service->direct, inode, use_of(use));
 }
 
@@ -174,16 +193,46 @@ static int greet(const struct direct_service *service, struct control_session *s
     return control_write(session, &welcome, sizeof(welcome));
 }
 
-static int pass_on(const struct direct_service *service, struct control_session *session,
-                   const struct direct_request *request)
+/*
+ * The right to grow a file is granted first, and kept from the client until nobody else has proved
+ * to have the file open. Whoever comes too late to be found here ends that right on the way in.
+ */
+static int confirm_growth(struct direct_service *service, struct control_session *session,
+                          const struct direct_request *request, uint64_t place, int fd)
 {
+    snode_id inode = SNODE(request->inode);
+    const uint64_t *word = &direct_board(service->direct)->words[place];
+    pid_t asker = thread_of_process(control_peer(session)->pid, request->count);
+    bool alone = !visitors_may_be_opening(&service->visitors, inode, asker);
+    pthread_rwlock_wrlock(&service->probing);
+    alone = alone && __atomic_load_n(word, __ATOMIC_SEQ_CST) == request->lease &&
+            description_is_alone(fd, service->daemon->device, inode);
+    pthread_rwlock_unlock(&service->probing);
+    if (alone)
+        return 0;
+    TRY(direct_end_growth(service->direct, inode));
+    return -EUSERS;
+}
+
+static int pass_on(struct direct_service *service, struct control_session *session,
+                   struct control_request *message)
+{
+    const struct direct_request *request = message->bytes;
+    snode_id inode = SNODE(request->inode);
     struct direct_reply reply;
-    TRY(direct_call(*control_state(session), request, &reply));
-    struct fs_attr file;
-    if (request->operation == DIRECT_TAKE_WRITE)
-        reply.fixed_size =
-            fs_getattr(service->daemon->fs, SNODE(request->inode), &file) < 0 ||
-            visitors_include_others(&service->visitors, &file, control_peer(session)->pid);
+    int fd = message->fd_count ? message->fds[0] : -1;
+    int result = direct_call(*control_state(session), request, &reply);
+    if (result == 0 && request->operation == DIRECT_GROW)
+        result = confirm_growth(service, session, request, reply.place, fd);
+    /* Before the reply, or it would keep the file open after the client has closed it. */
+    if (fd >= 0) {
+        close(fd);
+        message->fds[0] = -1;
+    }
+    TRY(result);
+    /* The client may go on to use a duplicate of its descriptor, or hand one to a child. */
+    if (request->operation == DIRECT_RELEASE && direct_grew_lately(service->direct, inode))
+        announce_size(service->daemon, inode);
     return control_write(session, &reply, direct_reply_size(&reply));
 }
 
@@ -211,7 +260,7 @@ static int call(void *context, struct control_session *session, struct control_r
         return error_set(error, -EACCES, "direct access begins with showing the open pool");
     if (request->length == sizeof(struct direct_request)) {
         if (request->operation == DIRECT_SERVICE_CALL)
-            return pass_on(context, session, request->bytes);
+            return pass_on(context, session, request);
         if (request->operation == DIRECT_SERVICE_READ)
             return read_for(session, request->bytes);
     }
@@ -231,6 +280,7 @@ static void service_free(struct direct_service *service)
     direct_traffic_unmap(service->traffic);
     if (service->traffic_fd >= 0)
         close(service->traffic_fd);
+    pthread_rwlock_destroy(&service->probing);
     free(service);
 }
 
@@ -239,6 +289,9 @@ static int start(struct daemon *daemon, void **context, struct error *error)
     struct direct_service *service = calloc(1, sizeof(*service));
     if (!service)
         return error_set(error, -ENOMEM, "not enough memory to start the daemon");
+    pthread_rwlock_init(&service->probing, NULL);
+    /* An open that meets a probe raises it. */
+    (void)signal(SIGIO, SIG_IGN);
     struct direct_host host = {.context = daemon,
                                .drop_pages = appends_drop_pages,
                                .drop_attributes = drop_attributes,

@@ -15,6 +15,8 @@
  *  L4. Space that a client may still store to stays out of every file and out of the allocator
  *      until the client lets go or dies, also across owners of the pool.
  *  L5. All that a client wrote or sent is input: it is copied, checked, and then used.
+ *  L6. A write lease grows its file only with a further right, which is a word on the board. Once
+ *      direct_end_growth has returned, the log holds all growth until that right is granted again.
  *
  * Locking: the owner's leases are spread over stripes by inode, each with a mutex that comes before
  * every key. A client's file has a readers-writer lock, and calls its port with that held.
@@ -30,9 +32,9 @@
 /* ---- What passes between a client and the owner ---- */
 
 /* Changes with any structure in this section. */
-#define DIRECT_PROTOCOL 1U
+#define DIRECT_PROTOCOL 2U
 #define DIRECT_EXTENTS_MAX 1024U
-#define DIRECT_READ_LEASES 4096U
+#define DIRECT_BOARD_WORDS 4096U
 
 enum direct_operation {
     DIRECT_LEASE_READ = 1,
@@ -46,6 +48,7 @@ enum direct_operation {
     DIRECT_FILL,    /* gives a pinned file written pages in all of its holes */
     DIRECT_PUBLISH, /* `count` bytes of a pinned file from `first` on have been stored to */
     DIRECT_RELEASE,
+    DIRECT_GROW, /* the right to, for thread `count`, which has the file open as `first` */
     DIRECT_OPERATIONS
 };
 
@@ -69,10 +72,9 @@ struct direct_reply {
     uint64_t pool_size;
     uint64_t file_size;
     uint64_t file_pages;
-    uint64_t place; /* a read lease's index on the board, or a write lease's log */
+    uint64_t place; /* an index on the board, or a new write lease's log */
     uint64_t salt;
-    uint64_t fixed_size; /* nonzero: under this write lease the file must not grow */
-    uint64_t end;        /* the extents describe all pages before this one */
+    uint64_t end; /* the extents describe all pages before this one */
     uint64_t extent_count;
     struct direct_extent extents[DIRECT_EXTENTS_MAX];
 };
@@ -85,7 +87,7 @@ static inline size_t direct_reply_size(const struct direct_reply *reply)
 /* The operations of the daemon's control service. */
 enum direct_service_operation {
     DIRECT_SERVICE_HELLO = 1, /* direct_hello and the pool's descriptor; gives direct_welcome */
-    DIRECT_SERVICE_CALL,      /* direct_request; gives direct_reply */
+    DIRECT_SERVICE_CALL,      /* direct_request, and DIRECT_GROW's file; gives direct_reply */
     DIRECT_SERVICE_READ,      /* direct_request for `count` bytes from `first`; gives them */
 };
 
@@ -106,8 +108,9 @@ struct direct_welcome {
 struct direct_board {
     uint32_t life; /* a robust futex, which the kernel marks when the owner dies */
     uint32_t reserved;
-    uint64_t mount_changes;                   /* counts changes to the owner's mount table */
-    uint64_t read_leases[DIRECT_READ_LEASES]; /* a lease lasts while its word holds its ID */
+    uint64_t mount_changes; /* counts changes to the owner's mount table */
+    /* A read lease, or the right to grow a file, lasts while its word holds the lease's ID. */
+    uint64_t words[DIRECT_BOARD_WORDS];
 };
 
 #define BOARD_OWNER_DIED 0x40000000U
@@ -183,6 +186,8 @@ enum direct_use {
 /* Surround every other use of a file. After an error from direct_enter there is no direct_leave. */
 int direct_enter(struct direct *direct, snode_id inode, enum direct_use use) MUST_CHECK;
 void direct_leave(struct direct *direct, snode_id inode, enum direct_use use);
+/* Ends the right to grow the file, and with it the lease only if a write is under way. */
+int direct_end_growth(struct direct *direct, snode_id inode) MUST_CHECK;
 /* Whether the file's size and times may change without the owner. */
 bool direct_is_leased(struct direct *direct, snode_id inode);
 /* Whether a lease that has ended may have grown the file past the size that the kernel knows. */
@@ -247,10 +252,9 @@ struct direct_file {
     pthread_rwlock_t lock;
     enum lease_kind kind; /* 0 with no lease */
     uint64_t lease;
-    const uint64_t *read_word;
+    const uint64_t *word; /* on the board; NULL for a write lease that has not been let grow */
     struct lease_log *log;
     uint64_t salt;
-    bool fixed_size;
     uint64_t gate; /* as this client last left it */
     uint64_t size;
     uint64_t pages;
@@ -271,6 +275,11 @@ void direct_file_destroy(struct direct_file *file);
 int direct_file_lease(struct direct_file *file, enum lease_kind kind, int (*drain)(void *context),
                       void *context) MUST_CHECK;
 void direct_file_release(struct direct_file *file);
+/*
+ * Gets a write lease the right to grow its file, which is open as `fd`. Gives -EUSERS if somebody
+ * else may have it open.
+ */
+int direct_file_let_grow(struct direct_file *file, int fd) MUST_CHECK;
 
 /*
  * These give -EAGAIN with no sufficient lease. After any error nothing was written, and the same
@@ -278,7 +287,10 @@ void direct_file_release(struct direct_file *file);
  */
 ssize_t direct_file_read(struct direct_file *file, uint64_t offset, const struct iovec *pieces,
                          int count) MUST_CHECK;
-/* Atomic, up to LOG_WRITE_MAX. An `*offset` of DIRECT_APPEND is replaced by the old size. */
+/*
+ * Atomic, up to LOG_WRITE_MAX. An `*offset` of DIRECT_APPEND is replaced by the old size. Gives
+ * -EUSERS if all that it lacks is the right to grow the file.
+ */
 #define DIRECT_APPEND UINT64_MAX
 ssize_t direct_file_write(struct direct_file *file, uint64_t *offset, const struct iovec *pieces,
                           int count) MUST_CHECK;

@@ -19,14 +19,17 @@ void page_map_set(struct page_map *map, const struct data_run *run);
 
 /* ---- file.c. The file's lock is held, and for writing by those that call the owner. ---- */
 
+static inline bool holds_word(const struct direct_file *file)
+{
+    return file->word && __atomic_load_n(file->word, __ATOMIC_SEQ_CST) == file->lease;
+}
+
 static inline bool lease_lasts(const struct direct_file *file)
 {
     if (file->kind == LEASE_WRITE)
         return !(__atomic_load_n(&file->log->control.gate, __ATOMIC_ACQUIRE) & GATE_REVOKED) &&
                direct_owner_lives(file->port->board);
-    return file->kind == LEASE_READ &&
-           __atomic_load_n(file->read_word, __ATOMIC_ACQUIRE) == file->lease &&
-           direct_owner_lives(file->port->board);
+    return file->kind == LEASE_READ && holds_word(file) && direct_owner_lives(file->port->board);
 }
 
 /* The reply is in `file->reply`. */

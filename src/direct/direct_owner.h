@@ -22,7 +22,7 @@ struct lease {
     enum lease_kind kind;
     enum lease_stage stage;
     snode_id file;
-    uint64_t *read_word;
+    uint64_t *word; /* on the board: of a read lease, or of the right to grow the file */
 
     snode_id snode;           /* 0 unless it is in the pool */
     struct lease_state state; /* as it is there */

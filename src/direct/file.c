@@ -1,4 +1,6 @@
 /* A client's file: getting and giving up its lease, and reading under it. */
+#include <unistd.h>
+
 #include "direct_client.h"
 
 /* The most that Linux reads in one call. */
@@ -29,6 +31,7 @@ static void forget_lease(struct direct_file *file)
     page_map_clear(&file->spare);
     file->kind = 0;
     file->lease = 0;
+    file->word = NULL;
 }
 
 static void release_locked(struct direct_file *file)
@@ -52,11 +55,16 @@ void direct_file_destroy(struct direct_file *file)
     pthread_rwlock_destroy(&file->lock);
 }
 
+static const uint64_t *granted_word(const struct direct_file *file)
+{
+    return &file->port->board->words[file->reply.place % DIRECT_BOARD_WORDS];
+}
+
 static int lease_to_read(struct direct_file *file)
 {
     TRY(file_call(file, DIRECT_LEASE_READ, 0, 0));
     file->lease = file->reply.lease;
-    file->read_word = &file->port->board->read_leases[file->reply.place % DIRECT_READ_LEASES];
+    file->word = granted_word(file);
     return 0;
 }
 
@@ -72,7 +80,6 @@ static int lease_to_write(struct direct_file *file, int (*drain)(void *context),
     TRY(file_call(file, DIRECT_TAKE_WRITE, 0, 0));
     file->log = (struct lease_log *)(file->port->pool->data + file->reply.place);
     file->salt = file->reply.salt;
-    file->fixed_size = file->reply.fixed_size;
     file->gate = 0;
     file->spare_base = file->spare_next = file->spare_end = SLOT_SPARE;
     return 0;
@@ -89,6 +96,18 @@ int direct_file_lease(struct direct_file *file, enum lease_kind kind, int (*drai
         file->kind = result == 0 ? kind : 0;
         file->size = file->reply.file_size;
         file->pages = file->reply.file_pages;
+    }
+    pthread_rwlock_unlock(&file->lock);
+    return result;
+}
+
+int direct_file_let_grow(struct direct_file *file, int fd)
+{
+    pthread_rwlock_wrlock(&file->lock);
+    int result = file->kind == LEASE_WRITE && lease_lasts(file) ? 0 : -EAGAIN;
+    if (result == 0 && !holds_word(file)) {
+        result = file_call(file, DIRECT_GROW, (uint64_t)fd, (uint64_t)gettid());
+        file->word = result == 0 ? granted_word(file) : NULL;
     }
     pthread_rwlock_unlock(&file->lock);
     return result;

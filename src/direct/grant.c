@@ -78,24 +78,30 @@ static int reply_with_extents(struct call *call, snode_id file, uint64_t page, u
                    list_extents(call->direct->fs, tx, file, page, end, call->reply));
 }
 
+static int take_word(struct call *call)
+{
+    struct lease *lease = call->lease;
+    uint64_t *words = call->direct->board->words;
+    for (unsigned i = 0; i < DIRECT_BOARD_WORDS && !lease->word; i++) {
+        uint64_t *word = &words[(lease->id + i) % DIRECT_BOARD_WORDS], unused = 0;
+        if (__atomic_compare_exchange_n(word, &unused, lease->id, false, __ATOMIC_SEQ_CST,
+                                        __ATOMIC_RELAXED))
+            lease->word = word;
+    }
+    if (!lease->word)
+        return -ENOLCK;
+    call->reply->place = (uint64_t)(lease->word - words);
+    return 0;
+}
+
 static int lease_read(struct call *call)
 {
     TRY(claim(call, LEASE_READ, DIRECT_USE_READ));
     TRY(check_file(call, false));
-    struct lease *lease = call->lease;
-    for (unsigned i = 0; i < DIRECT_READ_LEASES; i++) {
-        uint64_t index = (lease->id + i) % DIRECT_READ_LEASES, unused = 0;
-        uint64_t *word = &call->direct->board->read_leases[index];
-        if (!__atomic_compare_exchange_n(word, &unused, lease->id, false, __ATOMIC_SEQ_CST,
-                                         __ATOMIC_RELAXED))
-            continue;
-        lease->read_word = word;
-        lease->stage = STAGE_ACTIVE;
-        call->reply->place = index;
-        COUNT(call->direct, read_leases, 1);
-        return 0;
-    }
-    return -ENOLCK;
+    TRY(take_word(call));
+    call->lease->stage = STAGE_ACTIVE;
+    COUNT(call->direct, read_leases, 1);
+    return 0;
 }
 
 static int ask_write(struct call *call)
@@ -286,6 +292,7 @@ static const struct {
     [DIRECT_FILL] = {fill, KIND(LEASE_PIN), STAGE_ACTIVE, false},
     [DIRECT_PUBLISH] = {publish, KIND(LEASE_PIN), STAGE_ACTIVE, false},
     [DIRECT_RELEASE] = {release, 0, STAGE_ACTIVE, false},
+    [DIRECT_GROW] = {take_word, KIND(LEASE_WRITE), STAGE_ACTIVE, false},
 };
 
 static int serve(struct call *call)

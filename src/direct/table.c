@@ -71,13 +71,19 @@ static int end_write_lease(struct direct *direct, struct lease *lease, bool quie
     return 0;
 }
 
+static void clear_word(struct lease *lease)
+{
+    if (lease->word)
+        __atomic_store_n(lease->word, 0, __ATOMIC_SEQ_CST);
+    lease->word = NULL;
+}
+
 /* Takes a lease out of its file's way. */
 static int lease_end(struct direct *direct, struct lease *lease, bool quiet)
 {
     if (lease->stage == STAGE_ENDED)
         return 0;
-    if (lease->read_word)
-        __atomic_store_n(lease->read_word, 0, __ATOMIC_SEQ_CST);
+    clear_word(lease);
     if (lease->snode.v) {
         TRY(lease->kind == LEASE_PIN ? lease_unpin(direct, lease)
                                      : end_write_lease(direct, lease, quiet));
@@ -167,6 +173,28 @@ void direct_leave(struct direct *direct, snode_id inode, enum direct_use use)
         __atomic_fetch_sub(&stripe_of(direct, inode)->users, 1, __ATOMIC_SEQ_CST);
 }
 
+static int end_growth(struct direct *direct, struct lease *lease)
+{
+    clear_word(lease);
+    /* A write that has begun may have seen the word, and only the gate can stop it. */
+    uint64_t gate = __atomic_load_n(&log_of(direct, lease)->control.gate, __ATOMIC_SEQ_CST);
+    return gate & GATE_BUSY ? make_way_for(direct, lease, DIRECT_USE_READ) : 0;
+}
+
+int direct_end_growth(struct direct *direct, snode_id inode)
+{
+    struct stripe *stripe = stripe_of(direct, inode);
+    if (!__atomic_load_n(&stripe->claims, __ATOMIC_SEQ_CST))
+        return 0;
+    pthread_mutex_lock(&stripe->mutex);
+    struct lease *lease = LIST_FIRST(&stripe->leases);
+    while (lease && (lease->file.v != inode.v || lease->kind != LEASE_WRITE || !lease->word))
+        lease = LIST_NEXT(lease, link);
+    int result = lease ? end_growth(direct, lease) : 0;
+    pthread_mutex_unlock(&stripe->mutex);
+    return result;
+}
+
 bool direct_is_leased(struct direct *direct, snode_id inode)
 {
     struct stripe *stripe = stripe_of(direct, inode);
@@ -210,7 +238,7 @@ static int tend_lease(struct direct *direct, struct lease *lease)
     if (lease->kind != LEASE_WRITE || lease->stage == STAGE_ASKED || lease->stage == STAGE_ENDED)
         return -1;
     bool sound = lease->stage == STAGE_ACTIVE && lease_fold(direct, lease) == 0 && !lease->bad;
-    /* Mappings and splice trust the kernel's size without asking, so it should not lag far. */
+    /* Whoever shares the client's own description may trust the kernel's size without asking. */
     if (sound && lease->announced != lease->state.folded)
         announce_size(direct, lease->file);
     lease->announced = lease->state.folded;

@@ -289,6 +289,11 @@ static int plan_record(struct write *write, bool has_tail, struct log_record *re
     return 0;
 }
 
+static bool may_reach(const struct direct_file *file, uint64_t end)
+{
+    return end <= file->size || holds_word(file);
+}
+
 static int write_record(struct write *write)
 {
     struct direct_file *file = write->file;
@@ -303,6 +308,11 @@ static int write_record(struct write *write)
     bool fills = record.kind == LOG_FILL;
     TRY(begin(write, (struct page_range){last, has_tail},
               (struct page_range){record.first, fills ? record.count : 0}));
+    /* The owner clears the word and then reads the gate, so one of the two sees the other. */
+    if (!may_reach(file, write->end)) {
+        finish(file);
+        return -EUSERS;
+    }
 
     if (has_tail)
         store_tail(write);
@@ -341,8 +351,8 @@ static int write_locked(struct direct_file *file, uint64_t *offset, const struct
     if (write.offset > DATA_SIZE_MAX - length)
         return -EFBIG;
     write.end = write.offset + length;
-    if (length && file->fixed_size && write.end > file->size)
-        return -EAGAIN;
+    if (length && !may_reach(file, write.end))
+        return -EUSERS;
     if (length) {
         uint64_t page = write.offset / POOL_PAGE, end = divide_up(write.end, POOL_PAGE);
         TRY(file_learn(file, page, end));

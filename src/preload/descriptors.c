@@ -135,6 +135,8 @@ static void forget(struct descriptor *descriptor)
         STORE(descriptor->calls, 0);
     if (LOAD(descriptor->glance))
         STORE(descriptor->glance, 0);
+    if (LOAD(descriptor->era))
+        STORE(descriptor->era, 0);
     uint8_t state = LOAD(descriptor->state);
     if (state == FD_FOREIGN || state == FD_DIRECTORY)
         STORE(descriptor->state, FD_FRESH);

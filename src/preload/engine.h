@@ -8,6 +8,7 @@
     X(client_connect)                                                                              \
     X(client_disconnect)                                                                           \
     X(client_lease)                                                                                \
+    X(client_let_grow)                                                                             \
     X(client_find_place)                                                                           \
     X(client_look_up)                                                                              \
     X(client_glance)                                                                               \

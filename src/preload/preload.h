@@ -10,6 +10,7 @@
  *  P2. A call is either answered as the kernel would answer it, or passed on unchanged.
  *  P3. A child of fork starts from nothing, and a child of vfork changes nothing that its parent
  *      relies on.
+ *  P4. No file grows directly through a readable description that another process may hold.
  *
  * Locking, in order: the library's mutex, its lock on the views of mounts, the client's locks. A
  * thread that is inside the library passes every call on, be it the engine's or a signal handler's.
@@ -43,12 +44,13 @@ enum route {
     ROUTE_NOT_OFFERED,
     ROUTE_SPECIAL_FILE,
     ROUTE_MAPPED,
+    ROUTE_SHARED,
     ROUTE_NO_ROOM,
     ROUTE_UNUSUAL,
     ROUTES
 };
 
-#define TALLY_MAGIC 0x31796c6c61546461U
+#define TALLY_MAGIC 0x32796c6c61546461U
 
 struct tally {
     uint64_t magic;

@@ -73,6 +73,7 @@ struct open_file {
     struct direct_file *direct; /* NULL until its first lease */
     enum lease_kind held;       /* as far as the shim has noticed */
     uint64_t saved;             /* by that lease */
+    bool outgrew_kernel;        /* perhaps, since the kernel was last made to ask for the size */
     struct demand demand[2];    /* to read, and to write */
 };
 
@@ -91,6 +92,7 @@ struct descriptor {
     bool reads_are_slow;
     uint8_t glance; /* see glance.c; 0 at first */
     unsigned users; /* calls that are using `file` */
+    unsigned era;   /* in which this process opened it to read and write; or 0 */
     int flags;
     uint32_t inode;
     dev_t device;
@@ -103,8 +105,9 @@ struct descriptor {
 struct process {
     pid_t pid; /* 0 until something is remembered */
     pthread_mutex_t mutex;
-    int highest_fd;   /* that is not fresh */
-    unsigned caution; /* doubles the price of leases for each that did not pay */
+    int highest_fd;    /* that is not fresh */
+    unsigned caution;  /* doubles the price of leases for each that did not pay */
+    unsigned sharings; /* times that another process may have got this one's descriptions */
     unsigned next_mount;
     unsigned files_used; /* slots, from the first */
 
@@ -212,6 +215,21 @@ static inline bool file_is_mapped(const struct open_file *file)
 {
     return inode_is_mapped(file->mount->device, file->inode);
 }
+
+/* ---- sharing.c ---- */
+
+/* An era lasts until another process may get this one's descriptions. Read it before an open. */
+unsigned sharing_era(void);
+/* The era in which a descriptor was opened, or 0. */
+unsigned sharing_era_of(int fd);
+/* Forgets what a new descriptor's number stood for, and notes its era. Returns `fd`. */
+int sharing_note(int fd, unsigned era);
+/* Before a call that may give this process's descriptions to another process or program. */
+void sharing_begin(void);
+/* Inside the shim: client_let_grow, unless the description may be shared. */
+int sharing_let_grow(struct open_file *file, int fd);
+/* Inside the shim: makes the kernel's size of the file true, and ends the right to grow it. */
+void sharing_settle(struct open_file *file, int fd);
 
 /* ---- demand.c, inside the shim ---- */
 

@@ -120,6 +120,8 @@ static ssize_t write_direct(struct attempt *attempt, uint64_t offset)
         return -EFAULT;
     ssize_t count =
         shim.engine->direct_file_write(direct, &offset, transfer->pieces, transfer->count);
+    if (count == -EUSERS && sharing_let_grow(attempt->file, transfer->fd) == 0)
+        count = shim.engine->direct_file_write(direct, &offset, transfer->pieces, transfer->count);
     if (count >= 0 && appends(attempt) && transfer->offset == AT_POSITION)
         (void)NEXT(lseek)(transfer->fd, (off_t)offset + count, SEEK_SET);
     if (count >= 0 && attempt->flags & O_DSYNC && shim.engine->direct_file_sync(direct) < 0 &&
@@ -149,7 +151,10 @@ static enum route run_direct(struct attempt *attempt)
     if (count == -ENOSPC || count == -ENOMEM)
         return ROUTE_NO_ROOM;
     demand_judge(attempt->file, false);
-    return ROUTE_CONTESTED;
+    if (count != -EUSERS)
+        return ROUTE_CONTESTED;
+    STORE(attempt->file->demand[true].route, ROUTE_SHARED);
+    return ROUTE_SHARED;
 }
 
 static enum route choose_route(struct attempt *attempt)
@@ -184,6 +189,9 @@ static bool try_direct(struct attempt *attempt)
     attempt->flags = LOAD(descriptor->flags);
     attempt->length = total_length(attempt->transfer);
     attempt->route = choose_route(attempt);
+    /* The kernel appends at the size that it remembers. */
+    if (attempt->route != ROUTE_DIRECT && appends(attempt))
+        sharing_settle(attempt->file, attempt->transfer->fd);
     bool retired = attempt->route != ROUTE_DIRECT && LOAD(attempt->file->mount->retired);
     descriptor_put(descriptor);
     /* The next call starts afresh, and finds a new session if there can be one. */

@@ -4,12 +4,20 @@
  * thread may have used it in between.
  */
 #include <dirent.h>
+#include <sched.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <utmp.h>
 
 #include "shim.h"
+
+/* The fortified forms, which libc declares only to programs that are built to use them. */
+EXPORT int __open_2(const char *file, int oflag);
+EXPORT int __openat_2(int fd, const char *file, int oflag);
+int __open64_2(const char *file, int oflag);
+int __openat64_2(int fd, const char *file, int oflag);
 
 static int forget(int fd)
 {
@@ -34,17 +42,18 @@ EXPORT int close(int fd)
 
 EXPORT int dup2(int fd, int fd2)
 {
-    return CLOSING(fd2, NEXT(dup2)(fd, fd2));
+    unsigned era = sharing_era_of(fd);
+    return sharing_note(CLOSING(fd2, NEXT(dup2)(fd, fd2)), era);
 }
 
 EXPORT int dup3(int fd, int fd2, int flags)
 {
-    return CLOSING(fd2, NEXT(dup3)(fd, fd2, flags));
+    return sharing_note(CLOSING(fd2, NEXT(dup3)(fd, fd2, flags)), sharing_era_of(fd));
 }
 
 EXPORT int dup(int fd)
 {
-    return forget(NEXT(dup)(fd));
+    return sharing_note(NEXT(dup)(fd), sharing_era_of(fd));
 }
 
 EXPORT int close_range(unsigned fd, unsigned max_fd, int flags)
@@ -99,12 +108,12 @@ EXPORT int closedir(DIR *dirp)
     return CLOSING(directory ? dirfd(dirp) : -1, NEXT(closedir)(dirp));
 }
 
-static void after_fcntl(long command, long result)
+static void after_fcntl(int fd, long command, long result)
 {
     if (command == F_SETFL)
         descriptors_reread_flags();
     if (command == F_DUPFD || command == F_DUPFD_CLOEXEC)
-        forget((int)result);
+        sharing_note((int)result, sharing_era_of(fd));
 }
 
 EXPORT int fcntl(int fd, int cmd, ...)
@@ -114,11 +123,17 @@ EXPORT int fcntl(int fd, int cmd, ...)
     void *argument = va_arg(arguments, void *);
     va_end(arguments);
     int result = NEXT(fcntl)(fd, cmd, argument);
-    after_fcntl(cmd, result);
+    after_fcntl(fd, cmd, result);
     return result;
 }
 
 /* A number that comes back from open was closed, even if that was done out of the shim's sight. */
+#define OPENING(flags, call)                                                                       \
+    __extension__({                                                                                \
+        unsigned era_ = ((flags)&O_ACCMODE) == O_RDWR ? sharing_era() : 0;                         \
+        sharing_note(call, era_);                                                                  \
+    })
+
 static mode_t mode_argument(int flags, va_list arguments)
 {
     return flags & O_CREAT || (flags & O_TMPFILE) == O_TMPFILE ? va_arg(arguments, mode_t) : 0;
@@ -130,7 +145,7 @@ EXPORT int open(const char *file, int oflag, ...)
     va_start(arguments, oflag);
     mode_t mode = mode_argument(oflag, arguments);
     va_end(arguments);
-    return forget(NEXT(open)(file, oflag, mode));
+    return OPENING(oflag, NEXT(open)(file, oflag, mode));
 }
 
 EXPORT int openat(int fd, const char *file, int oflag, ...)
@@ -139,11 +154,42 @@ EXPORT int openat(int fd, const char *file, int oflag, ...)
     va_start(arguments, oflag);
     mode_t mode = mode_argument(oflag, arguments);
     va_end(arguments);
-    return forget(NEXT(openat)(fd, file, oflag, mode));
+    return OPENING(oflag, NEXT(openat)(fd, file, oflag, mode));
+}
+
+int __open_2(const char *file, int oflag)
+{
+    return OPENING(oflag, NEXT(__open_2)(file, oflag));
+}
+
+int __openat_2(int fd, const char *file, int oflag)
+{
+    return OPENING(oflag, NEXT(__openat_2)(fd, file, oflag));
+}
+
+EXPORT int mkstemp(char *template)
+{
+    return OPENING(O_RDWR, NEXT(mkstemp)(template));
+}
+
+EXPORT int mkostemp(char *template, int flags)
+{
+    return OPENING(O_RDWR, NEXT(mkostemp)(template, flags));
+}
+
+static bool makes_a_process(long number, long flags)
+{
+#ifdef SYS_fork
+    if (number == SYS_fork)
+        return true;
+#endif
+    return number == SYS_clone3 || (number == SYS_clone && !(flags & CLONE_THREAD));
 }
 
 static void before_raw_call(long number, const long argument[static 6])
 {
+    if (makes_a_process(number, argument[0]) || number == SYS_execve || number == SYS_execveat)
+        sharing_begin();
     if (number == SYS_close)
         forget((int)argument[0]);
     if (number == SYS_dup3)
@@ -157,18 +203,18 @@ static void before_raw_call(long number, const long argument[static 6])
     if (number == SYS_mmap && !(argument[3] & MAP_ANONYMOUS))
         descriptor_hand_to_kernel((int)argument[4], true);
     if (number == SYS_copy_file_range || number == SYS_splice || number == SYS_write ||
-        number == SYS_writev)
+        number == SYS_writev || number == SYS_pwritev2)
         descriptor_hand_to_kernel((int)argument[0], false);
     if (number == SYS_sendfile)
         descriptor_hand_to_kernel((int)argument[1], false);
 }
 
-static void after_raw_call(long number, long command, long result)
+static void after_raw_call(long number, const long argument[static 6], long result)
 {
     static const long doubts[] = {SYS_setuid, SYS_setreuid, SYS_setresuid,  SYS_setfsuid,
                                   SYS_chroot, SYS_unshare,  SYS_pivot_root, SYS_setns};
     if (number == SYS_fcntl)
-        after_fcntl(command, result);
+        after_fcntl((int)argument[0], argument[1], result);
     if (number == SYS_chdir || number == SYS_fchdir)
         paths_recheck();
     for (size_t i = 0; i < COUNT_OF(doubts); i++) {
@@ -188,11 +234,15 @@ EXPORT long syscall(long sysno, ...)
     before_raw_call(sysno, argument);
     long result = NEXT(syscall)(sysno, argument[0], argument[1], argument[2], argument[3],
                                 argument[4], argument[5]);
-    after_raw_call(sysno, argument[1], result);
+    after_raw_call(sysno, argument, result);
     return result;
 }
 
 ALIAS(fcntl64, fcntl);
 ALIAS(open64, open);
 ALIAS(openat64, openat);
+ALIAS(__open64_2, __open_2);
+ALIAS(__openat64_2, __openat_2);
+ALIAS(mkstemp64, mkstemp);
+ALIAS(mkostemp64, mkostemp);
 ALIAS(freopen64, freopen);

@@ -175,4 +175,6 @@ ssize_t peer_read(struct peer *peer, uint64_t offset, void *out, size_t length)
 void peer_lease(struct peer *peer, enum lease_kind kind)
 {
     assert_ok(direct_file_lease(&peer->file, kind, NULL, NULL));
+    if (kind == LEASE_WRITE)
+        assert_ok(direct_file_let_grow(&peer->file, -1));
 }

@@ -51,6 +51,35 @@ static void a_use_while_it_is_asked_for_spoils_a_write_lease(void **state)
     direct_leave(owner.direct, file, DIRECT_USE_WRITE);
 }
 
+static void a_lease_grows_its_file_only_with_the_right_to(void **state)
+{
+    (void)state;
+    assert_ok(direct_file_lease(&peer.file, LEASE_WRITE, NULL, NULL));
+    assert_int_equal(peer_write(&peer, 0, bytes, 10), -EUSERS);
+    assert_ok(direct_file_let_grow(&peer.file, -1));
+    assert_int_equal(peer_write(&peer, 0, bytes, 10), 10);
+
+    assert_ok(direct_end_growth(owner.direct, file));
+    assert_int_equal(peer_write(&peer, DIRECT_APPEND, bytes, 1), -EUSERS);
+    assert_int_equal(peer_write(&peer, 5, bytes, 6), -EUSERS);
+    assert_int_equal(peer_write(&peer, 5, bytes, 5), 5);
+    assert_int_equal(owner_stat(&owner, file).size, 10);
+
+    assert_ok(direct_file_let_grow(&peer.file, -1));
+    assert_int_equal(peer_write(&peer, DIRECT_APPEND, bytes, 1), 1);
+    assert_int_equal(owner_counters(&owner).write_leases, 1);
+}
+
+static void ending_growth_under_a_write_ends_the_lease(void **state)
+{
+    (void)state;
+    peer_lease(&peer, LEASE_WRITE);
+    peer.file.log->control.gate |= GATE_BUSY;
+    assert_ok(direct_end_growth(owner.direct, file));
+    assert_false(direct_is_leased(owner.direct, file));
+    assert_int_equal(direct_file_let_grow(&peer.file, -1), -EAGAIN);
+}
+
 static void files_whose_writes_have_side_effects_get_no_write_lease(void **state)
 {
     static const uint32_t flags[] = {FS_FLAG_IMMUTABLE, FS_FLAG_APPEND, FS_FLAG_SECURE};
@@ -194,6 +223,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         WITH_A_CLIENT(a_use_while_it_is_asked_for_spoils_a_write_lease),
+        WITH_A_CLIENT(a_lease_grows_its_file_only_with_the_right_to),
+        WITH_A_CLIENT(ending_growth_under_a_write_ends_the_lease),
         WITH_A_CLIENT(files_whose_writes_have_side_effects_get_no_write_lease),
         WITH_A_CLIENT(a_filling_pool_refuses_before_it_could_lose_a_write),
         WITH_A_CLIENT(a_pin_keeps_a_deleted_file_across_owners),

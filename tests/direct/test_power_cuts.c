@@ -83,6 +83,7 @@ static void take_step(struct opened *opened, struct direct_file *file, const str
         assert_ok(direct_file_lease(file, LEASE_WRITE, NULL, NULL));
     switch (step->action) {
     case DIRECT:
+        assert_ok(direct_file_let_grow(file, -1));
         assert_int_equal(direct_file_write(file, &offset, &piece, 1), step->length);
         break;
     case MOUNT:

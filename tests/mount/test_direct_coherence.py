@@ -1,5 +1,6 @@
 """All ways in see the same bytes at all times, and steady work does not reach the daemon."""
 
+import contextlib
 import ctypes
 import os
 
@@ -91,11 +92,20 @@ def test_appends_of_every_kind_arrive_whole(make_mount, medium, shm, spawn, firs
 
 APPENDER = """
 import os, sys
-fd = os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND)
+fd = int(sys.argv[1])
 for line in sys.stdin:
     os.write(fd, b"d" * int(line))
     print(flush=True)
 """
+
+
+@contextlib.contextmanager
+def shared_appender(path, spawn):
+    """Only a write-only description may be shared while its file grows directly."""
+    with opened(path, os.O_WRONLY | os.O_APPEND) as fd:
+        path.parent.joinpath("other").touch()  # or this thread might still be opening the file
+        command = (*eagerly(), *PYTHON, APPENDER, fd)
+        yield fd, spawn(*command, stdin=-1, stdout=-1, bufsize=0, pass_fds=[fd])
 
 
 @pytest.mark.parametrize(
@@ -112,17 +122,16 @@ def test_an_append_at_the_size_that_the_kernel_remembers_goes_to_the_end(
     mount, spawn, old, direct, plain
 ):
     (mount / "log").write_bytes(b"o" * old)
-    with opened(mount / "log", os.O_RDWR | os.O_APPEND) as fd:
-        client = spawn(*eagerly(), *PYTHON, APPENDER, mount / "log", stdin=-1, stdout=-1, bufsize=0)
+    with shared_appender(mount / "log", spawn) as (fd, client):
         client.stdin.write(b"%d\n" % direct)
         client.stdout.readline()
         os.write(fd, b"p" * plain)
-        assert os.pread(fd, MIB, 0) == b"o" * old + b"d" * direct + b"p" * plain
+    assert (mount / "log").read_bytes() == b"o" * old + b"d" * direct + b"p" * plain
     assert counters(mount)["records_folded"] == 1
 
 
 def test_the_kernel_learns_of_growth_without_asking(mount, spawn):
-    """A mapping faults past the size that the kernel knows, and never asks for a newer one."""
+    """RWF_APPEND writes at the size that the kernel knows, and never asks for a newer one."""
 
     def kernels_size():
         status = ctypes.create_string_buffer(256)
@@ -130,8 +139,8 @@ def test_the_kernel_learns_of_growth_without_asking(mount, spawn):
         return int.from_bytes(status[40:48], "little")
 
     (mount / "log").touch()
-    client = spawn(*eagerly(), *PYTHON, APPENDER, mount / "log", stdin=-1, stdout=-1, bufsize=0)
-    client.stdin.write(b"4097\n")
+    with shared_appender(mount / "log", spawn) as (_, client):
+        client.stdin.write(b"4097\n")
     wait_until(lambda: kernels_size() == 4097, "the size under the lease")
     client.communicate(b"10\n", timeout=60)
     wait_until(lambda: kernels_size() == 4107, "the size after the lease")

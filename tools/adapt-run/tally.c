@@ -16,6 +16,7 @@ static const char *const REASONS[ROUTES] = {
     [ROUTE_SPECIAL_FILE] =
         "because the file is setuid, pinned or has chattr flags, or by ulimit -f",
     [ROUTE_MAPPED] = "because the process has also mapped the file",
+    [ROUTE_SHARED] = "because the file had to grow while it may have been open elsewhere",
     [ROUTE_NO_ROOM] = "because the pool is nearly full",
     [ROUTE_UNUSUAL] = "because only the kernel could be sure of the answer",
 };

@@ -10,6 +10,7 @@
  *   audit        judges every slot, once            replay    judges every record, once
  *
  * `calls` are libc's, which go direct under adapt-run. Parts go on until the ledger says stop.
+ * With `calls`, a part that appends comes first, and none beside it overwrites.
  * The exit status is 1 for a wrong result, and 3 for a call that failed.
  */
 #include <adapt/file.h>
@@ -54,7 +55,7 @@ struct ledger {
 struct stage {
     struct ledger *ledger;
     const char *path;
-    int fd, append_fd;
+    int fd;
     adapt_file *file;       /* if the way is the library */
     const uint8_t *mapping; /* if it is a mapping */
     uint64_t pause_us;
@@ -125,7 +126,7 @@ static void put(struct part *part, bool appends, uint64_t offset, uint64_t lengt
         count = appends ? adapt_file_append(stage->file, part->words, length)
                         : adapt_file_write(stage->file, part->words, length, offset);
     else
-        count = appends ? write(stage->append_fd, part->words, length)
+        count = appends ? write(stage->fd, part->words, length)
                         : pwrite(stage->fd, part->words, length, (off_t)offset);
     if (succeeded(count, !stage->file, "write") != length)
         errx(3, "write: cut short at %zd of %" PRIu64 " bytes", count, length);
@@ -329,8 +330,9 @@ int main(int argc, char **argv)
         succeeded(adapt_mount_open(stage.path, &mount, NULL), false, stage.path);
         succeeded(adapt_file_open(mount, stage.path, O_RDWR, 0, &stage.file), false, stage.path);
     } else {
-        stage.fd = open_file(stage.path, O_RDWR);
-        stage.append_fd = open_file(stage.path, O_WRONLY | O_APPEND);
+        /* One description, as a file that has two does not grow directly. */
+        bool appends = strncmp(argv[5], "append", strlen("append")) == 0;
+        stage.fd = open_file(stage.path, O_RDWR | (appends ? O_APPEND : 0));
     }
     if (strcmp(argv[1], "mapped") == 0)
         stage.mapping = map(stage.fd, MAPPING_SIZE, PROT_READ);

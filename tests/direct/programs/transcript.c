@@ -196,9 +196,6 @@ static int use_inherited(int fd)
     long result = read(fd, bytes, 7);
     result += write(fd, "child", 5);
     result += pwrite(fd, "here", 4, 50);
-    /* The one known difference: an append that overtakes the news of growth has a low offset. */
-    if (fcntl(fd, F_GETFL) & O_APPEND)
-        lseek(fd, 0, SEEK_END);
     return (int)(result & 0x7f);
 }
 
