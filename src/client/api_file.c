@@ -2,6 +2,7 @@
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "client_private.h"
@@ -182,35 +183,50 @@ ssize_t adapt_file_read(adapt_file *file, void *out, size_t size, uint64_t offse
 
 /* ---- Writing ---- */
 
-/*
- * An append past the cache can show zeros to a reader who already holds the last page. Through the
- * cache it is one request too, if that page is there; so this reads it.
- */
-static bool cache_last_page(const adapt_file *file, size_t size)
+/* By number, as adapt-run might serve a pwrite itself and leave the daemon expecting it. */
+static ssize_t write_by_kernel(adapt_file *file, int flags, const void *bytes, size_t size,
+                               uint64_t offset)
 {
-    struct stat status;
-    char byte;
-    return size <= ADAPT_FILE_ATOMIC_MAX - POOL_PAGE && fstat(file->fd, &status) == 0 &&
-           ((uint64_t)status.st_size % POOL_PAGE == 0 ||
-            pread(file->fd, &byte, 1, status.st_size - 1) == 1);
+    if (flags != file->status_flags && fcntl(file->fd, F_SETFL, flags) < 0)
+        return -errno;
+    file->status_flags = flags;
+    ssize_t count = TEMP_FAILURE_RETRY(syscall(SYS_pwrite64, file->fd, bytes, size, offset));
+    return count < 0 ? -errno : count;
 }
 
+/* Unlike one past the cache, this shows no reader zeros. -EAGAIN if it might not arrive whole. */
+static ssize_t append_through_cache(adapt_file *file, const void *bytes, size_t size)
+{
+    if (client_intend(file->client, file->direct.inode, bytes, size) < 0)
+        return -EAGAIN;
+    ssize_t count = write_by_kernel(file, O_APPEND, bytes, size, 0);
+    if (count == DIRECT_STORED_WHOLE)
+        return (ssize_t)size;
+    if (count != (ssize_t)size)
+        (void)!client_intend(file->client, file->direct.inode, bytes, 0);
+    return count;
+}
+
+static ssize_t append_by_kernel(adapt_file *file, const void *bytes, size_t size)
+{
+    /* The kernel appends at the size that it remembers. */
+    struct stat status;
+    if (file->outgrew_kernel && fstat(file->fd, &status) < 0)
+        return -errno;
+    file->outgrew_kernel = false;
+    if (!file->client)
+        return write_by_kernel(file, O_APPEND, bytes, size, 0);
+    ssize_t count = append_through_cache(file, bytes, size);
+    return count == -EAGAIN ? write_by_kernel(file, O_APPEND | O_DIRECT, bytes, size, 0) : count;
+}
+
+/* Past the cache the kernel sends a write as one request, which the daemon makes atomic. */
 static ssize_t write_with_flags(adapt_file *file, const void *bytes, size_t size, uint64_t offset)
 {
-    /* Past the cache the kernel sends a write as one request, which the daemon makes atomic. */
-    int flags = offset == DIRECT_APPEND ? O_APPEND : 0;
-    ssize_t count = 0;
     pthread_mutex_lock(&file->mutex);
-    if (file->client && !(flags && cache_last_page(file, size)))
-        flags |= O_DIRECT;
-    if (flags != file->status_flags)
-        count = fcntl(file->fd, F_SETFL, flags);
-    if (count == 0) {
-        file->status_flags = flags;
-        count = TEMP_FAILURE_RETRY(
-            pwrite(file->fd, bytes, size, offset == DIRECT_APPEND ? 0 : (off_t)offset));
-    }
-    count = count < 0 ? -errno : count;
+    ssize_t count = offset == DIRECT_APPEND
+                        ? append_by_kernel(file, bytes, size)
+                        : write_by_kernel(file, file->client ? O_DIRECT : 0, bytes, size, offset);
     pthread_mutex_unlock(&file->mutex);
     return count;
 }
@@ -229,11 +245,20 @@ static ssize_t write_through_mount(adapt_file *file, const void *bytes, size_t s
     return count;
 }
 
+static bool let_grow(adapt_file *file)
+{
+    pthread_mutex_lock(&file->mutex);
+    bool granted = client_let_grow(&file->direct, file->fd) == 0;
+    file->outgrew_kernel |= granted;
+    pthread_mutex_unlock(&file->mutex);
+    return granted;
+}
+
 static ssize_t write_direct(adapt_file *file, const void *bytes, size_t size, uint64_t offset)
 {
     struct iovec piece = {(void *)bytes, size};
     ssize_t count = direct_file_write(&file->direct, &offset, &piece, 1);
-    if (count == -EUSERS && client_let_grow(&file->direct, file->fd) == 0)
+    if (count == -EUSERS && let_grow(file))
         count = direct_file_write(&file->direct, &offset, &piece, 1);
     return count;
 }

@@ -57,6 +57,13 @@ int client_let_grow(struct direct_file *file, int fd) MUST_CHECK;
 ssize_t client_read_through(struct client *client, snode_id inode, uint64_t offset, void *out,
                             size_t length) MUST_CHECK;
 
+/*
+ * Tells the daemon what this thread is about to append through the kernel's cache, so that the
+ * write arrives whole or gives DIRECT_STORED_WHOLE. A length of 0 takes that back.
+ */
+int client_intend(struct client *client, snode_id inode, const void *bytes,
+                  size_t length) MUST_CHECK;
+
 /* ---- Answering from the pool's metadata ---- */
 
 /* Where the mount is, if every path below that place leads into it. */

@@ -34,8 +34,9 @@ struct adapt_file {
     int fd;
     bool readable, writable;
     struct backoff reads, writes;
-    pthread_mutex_t mutex; /* guards the descriptor's flags, for writes through the mount */
+    pthread_mutex_t mutex; /* guards the next two, for writes through the mount */
     int status_flags;
+    bool outgrew_kernel; /* perhaps, since the kernel was last made to ask for the size */
     struct region region;
     struct direct_file direct;
 };

@@ -69,11 +69,14 @@ static int open_socket(struct client *client, int fd, const char *point, struct 
     return 0;
 }
 
+/* `more` bytes follow the body. */
 static int exchange(struct client *client, uint32_t operation, const struct direct_request *body,
-                    struct control_reply *reply)
+                    size_t more, struct control_reply *reply)
 {
-    struct control_request request = {
-        .service = CONTROL_DIRECT, .operation = operation, .bytes = body, .length = sizeof(*body)};
+    struct control_request request = {.service = CONTROL_DIRECT,
+                                      .operation = operation,
+                                      .bytes = body,
+                                      .length = sizeof(*body) + more};
     if (body->operation == DIRECT_GROW)
         request.fds[request.fd_count++] = (int)body->first;
     int result = -ECONNRESET;
@@ -105,7 +108,7 @@ static int call_daemon(void *context, const struct direct_request *request,
     struct client *client = context;
     struct control_reply reply = {.buffer = answer, .capacity = sizeof(*answer)};
     int cancel_state = lock_session(client);
-    int result = exchange(client, DIRECT_SERVICE_CALL, request, &reply);
+    int result = exchange(client, DIRECT_SERVICE_CALL, request, 0, &reply);
     if (result == 0 &&
         (reply.length < offsetof(struct direct_reply, extents) ||
          answer->extent_count > DIRECT_EXTENTS_MAX || reply.length != direct_reply_size(answer)))
@@ -124,9 +127,33 @@ ssize_t client_read_through(struct client *client, snode_id inode, uint64_t offs
     struct direct_request request = {.inode = inode.v, .first = offset, .count = length};
     struct control_reply reply = {.buffer = out, .capacity = length};
     int cancel_state = lock_session(client);
-    int result = exchange(client, DIRECT_SERVICE_READ, &request, &reply);
+    int result = exchange(client, DIRECT_SERVICE_READ, &request, 0, &reply);
     unlock_session(client, cancel_state);
     return result < 0 ? result : (ssize_t)reply.length;
+}
+
+/* Only the kernel can enforce a limit on the size of files. */
+static bool sizes_are_limited(void)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_FSIZE, &limit) < 0 || limit.rlim_cur != RLIM_INFINITY;
+}
+
+int client_intend(struct client *client, snode_id inode, const void *bytes, size_t length)
+{
+    if (length > DIRECT_INTENT_MAX || (length && sizes_are_limited()))
+        return -EMSGSIZE;
+    struct direct_request *request = malloc(sizeof(*request) + length);
+    if (!request)
+        return -ENOMEM;
+    *request = (struct direct_request){.inode = inode.v, .count = (uint64_t)gettid()};
+    memcpy(request + 1, bytes, length);
+    int cancel_state = lock_session(client);
+    int result =
+        exchange(client, DIRECT_SERVICE_INTEND, request, length, &(struct control_reply){0});
+    unlock_session(client, cancel_state);
+    free(request);
+    return result;
 }
 
 static bool in_namespace(const char *link, uint64_t theirs)
@@ -231,10 +258,7 @@ static int drain_kernel(void *fd)
 
 int client_lease(struct direct_file *file, enum lease_kind kind, int fd)
 {
-    /* Only the kernel can enforce a limit on the size of files. */
-    struct rlimit limit;
-    if (kind == LEASE_WRITE &&
-        (getrlimit(RLIMIT_FSIZE, &limit) < 0 || limit.rlim_cur != RLIM_INFINITY))
+    if (kind == LEASE_WRITE && sizes_are_limited())
         return -EPERM;
     return direct_file_lease(file, kind, drain_kernel, &fd);
 }

@@ -10,6 +10,7 @@
 
 #include "direct.h"
 #include "handlers.h"
+#include "intents.h"
 #include "visitors.h"
 
 struct direct_service {
@@ -17,6 +18,7 @@ struct direct_service {
     struct direct *direct;
     struct direct_traffic *traffic;
     int traffic_fd;
+    struct intents intents;
     struct visitors visitors;
     /* Held to write while the kernel is asked who has a file open. Nothing is locked under it. */
     pthread_rwlock_t probing;
@@ -90,6 +92,41 @@ static int receive_visitor(struct direct_service *service, snode_id inode, pid_t
     return 0;
 }
 
+/*
+ * The kernel holds the inode's lock, and has no valid copy of the page that this part went to. So
+ * failing the part leaves its cache right, once it knows where the next append belongs.
+ */
+static int store_whole(struct daemon *daemon, struct request *request, const struct intent *intent)
+{
+    const struct fuse_in_header *header = request->bytes;
+    struct fs_caller caller = {.uid = header->uid, .gid = header->gid};
+    struct fs_attr attr;
+    TRY(fs_getattr(daemon->fs, intent->inode, &attr));
+    if (attr.size > FS_FILE_SIZE_MAX - intent->length || !worker_will_block(request->worker))
+        return -EAGAIN;
+    ssize_t count = fs_write(daemon->fs, &caller, intent->inode, attr.size, intent->bytes,
+                             intent->length, request->drops_setid ? FS_WRITE_DROP_SETID : 0);
+    if (count < 0)
+        return (int)count;
+    announce_size(daemon, intent->inode);
+    return DIRECT_STORED_WHOLE;
+}
+
+/* Gives 0 unless the write is the first part of an intended append. */
+static int join_parts(struct direct_service *service, struct request *request, snode_id inode)
+{
+    const struct fuse_in_header *header = request->bytes;
+    const struct fuse_write_in *write = (const void *)(header + 1);
+    if (!(write->flags & O_APPEND))
+        return 0;
+    struct intent part = {.thread = (pid_t)header->pid, .inode = inode, .length = write->size};
+    struct intent *intent = intents_take(&service->intents, &part, write + 1);
+    int result =
+        intent && intent->length > part.length ? store_whole(service->daemon, request, intent) : 0;
+    free(intent);
+    return result;
+}
+
 static enum direct_use use_of(enum inode_use use)
 {
     if (use == USE_ATTRIBUTES)
@@ -102,12 +139,17 @@ static enum direct_use use_of(enum inode_use use)
 static int enter(void *context, snode_id inode, enum inode_use use)
 {
     struct direct_service *service = context;
-    const struct fuse_in_header *header = current_request(service)->bytes;
+    struct request *request = current_request(service);
+    const struct fuse_in_header *header = request->bytes;
     if (header->opcode == FUSE_READ)
         appends_note_read(service->daemon, inode);
     if (header->opcode == FUSE_GETATTR)
         TRY(receive_visitor(service, inode, (pid_t)header->pid));
-    return direct_enter(service->direct, inode, use_of(use));
+    TRY(direct_enter(service->direct, inode, use_of(use)));
+    int result = header->opcode == FUSE_WRITE ? join_parts(service, request, inode) : 0;
+    if (result < 0)
+        direct_leave(service->direct, inode, use_of(use));
+    return result;
 }
 
 static void leave(void *context, snode_id inode, enum inode_use use)
@@ -250,6 +292,21 @@ static int read_for(struct control_session *session, const struct direct_request
     return result;
 }
 
+static int intend(struct direct_service *service, struct control_session *session,
+                  const struct control_request *message)
+{
+    const struct direct_request *request = message->bytes;
+    struct intent intent = {.owner = session,
+                            .thread = thread_of_process(control_peer(session)->pid, request->count),
+                            .inode = SNODE(request->inode),
+                            .length = message->length - sizeof(*request)};
+    if (intent.thread < 0)
+        return -ESRCH;
+    if (intent.length > DIRECT_INTENT_MAX)
+        return -EMSGSIZE;
+    return intents_set(&service->intents, &intent, request + 1);
+}
+
 static int call(void *context, struct control_session *session, struct control_request *request,
                 struct error *error)
 {
@@ -258,6 +315,9 @@ static int call(void *context, struct control_session *session, struct control_r
         return greet(context, session, request, error);
     if (!admitted)
         return error_set(error, -EACCES, "direct access begins with showing the open pool");
+    if (request->operation == DIRECT_SERVICE_INTEND &&
+        request->length >= sizeof(struct direct_request))
+        return intend(context, session, request);
     if (request->length == sizeof(struct direct_request)) {
         if (request->operation == DIRECT_SERVICE_CALL)
             return pass_on(context, session, request);
@@ -269,7 +329,8 @@ static int call(void *context, struct control_session *session, struct control_r
 
 static void hang_up(void *context, struct control_session *session)
 {
-    (void)context;
+    struct direct_service *service = context;
+    intents_drop(&service->intents, session);
     direct_session_end(*control_state(session));
 }
 
@@ -280,6 +341,7 @@ static void service_free(struct direct_service *service)
     direct_traffic_unmap(service->traffic);
     if (service->traffic_fd >= 0)
         close(service->traffic_fd);
+    intents_destroy(&service->intents);
     pthread_rwlock_destroy(&service->probing);
     free(service);
 }
@@ -289,6 +351,7 @@ static int start(struct daemon *daemon, void **context, struct error *error)
     struct direct_service *service = calloc(1, sizeof(*service));
     if (!service)
         return error_set(error, -ENOMEM, "not enough memory to start the daemon");
+    intents_init(&service->intents);
     pthread_rwlock_init(&service->probing, NULL);
     /* An open that meets a probe raises it. */
     (void)signal(SIGIO, SIG_IGN);

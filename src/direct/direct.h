@@ -89,9 +89,16 @@ enum direct_service_operation {
     DIRECT_SERVICE_HELLO = 1, /* direct_hello and the pool's descriptor; gives direct_welcome */
     DIRECT_SERVICE_CALL,      /* direct_request, and DIRECT_GROW's file; gives direct_reply */
     DIRECT_SERVICE_READ,      /* direct_request for `count` bytes from `first`; gives them */
+    /* direct_request, and then the bytes that thread `count` is about to append, if any. */
+    DIRECT_SERVICE_INTEND,
 };
 
+/* How an intended append fails if the kernel split it, and the daemon has stored all of it. */
+#define DIRECT_STORED_WHOLE (-EALREADY)
+
 #define DIRECT_SERVICE_READ_MAX MIB
+/* Up to here an append fits one request wherever it starts, so only its first page can split it. */
+#define DIRECT_INTENT_MAX (MIB - POOL_PAGE)
 
 struct direct_hello {
     uint64_t protocol;

@@ -280,7 +280,7 @@ def test_stat_is_right_while_names_change(mount, spawn):
 
 @pytest.mark.sanitize
 def test_the_direct_file_api(mount, medium, cache):
-    assert "PASSED  ] 5 test" in run(helper("api"), mount, int(cache != "back")).stderr
+    assert "PASSED  ] 6 test" in run(helper("api"), mount, int(cache != "back")).stderr
 
 
 @pytest.mark.sanitize

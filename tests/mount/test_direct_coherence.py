@@ -90,6 +90,23 @@ def test_appends_of_every_kind_arrive_whole(make_mount, medium, shm, spawn, firs
         (mount / f"log{turn}").unlink()
 
 
+def test_library_appends_that_fall_back_arrive_in_one_piece_and_show_no_zeros(mount, shm, spawn):
+    troupe = Troupe(mount / "log", shm / "ledger", spawn)
+    with opened(mount / "log") as fd, mount.counting_requests() as requests:
+        troupe.start("library", "append:0", pause=200)
+        troupe.start("library", "append:1", "follow", pause=200)
+        troupe.start("plain", "follow", pause=50)
+
+        def evict_until_done():
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+            return min(troupe.writes(0), troupe.writes(1)) >= (20_000 if LONG else 2000)
+
+        troupe.wait_for(evict_until_done, "appends")
+        troupe.stop()
+    troupe.play_once("plain", "replay")
+    assert requests["write"] == troupe.writes(0) + troupe.writes(1)
+
+
 APPENDER = """
 import os, sys
 fd = int(sys.argv[1])

@@ -42,6 +42,7 @@ struct ledger {
     uint64_t writes[WRITERS]; /* that have returned */
     uint64_t judged;
     uint64_t appended; /* bytes */
+    uint64_t appends_may_split;
     struct {
         uint64_t begun, returned;
         uint64_t may_tear; /* its writer may use the kernel's cache */
@@ -213,6 +214,8 @@ static void append(struct part *part)
     uint64_t name = record_name(part->writer, LOAD(ledger->writes[part->writer]));
     for (uint64_t i = 0; i < record_words(name); i++)
         part->words[i] = i ? hash_mix(name + i) : name;
+    if (!part->stage->file)
+        STORE(ledger->appends_may_split, 1);
     put(part, true, 0, record_words(name) * WORD);
     ADD(ledger->appended, record_words(name) * WORD);
     ADD(ledger->writes[part->writer], 1);
@@ -262,7 +265,9 @@ static void follow(struct part *part)
             errx(1, "writer %u has appended %" PRIu64 " records, and %" PRIu64 " are there", writer,
                  least[writer], part->seen[writer]);
     }
-    if (part->once && part->position != size)
+    /* While all appends are the library's, it never finds a size in the middle of one. */
+    bool whole = part->once || (part->stage->file && !LOAD(ledger->appends_may_split));
+    if (whole && size != INT64_MAX && part->position < size)
         errx(1, "the file ends in a part of a record, at byte %" PRIu64, part->position);
     ADD(ledger->judged, 1);
 }
@@ -326,12 +331,13 @@ int main(int argc, char **argv)
         .pause_us = strtoul(argv[4], NULL, 10),
     };
     adapt_mount *mount = NULL;
+    bool appends = strncmp(argv[5], "append", strlen("append")) == 0;
     if (strcmp(argv[1], "library") == 0) {
         succeeded(adapt_mount_open(stage.path, &mount, NULL), false, stage.path);
-        succeeded(adapt_file_open(mount, stage.path, O_RDWR, 0, &stage.file), false, stage.path);
+        int mode = appends && argc == 6 ? O_WRONLY : O_RDWR;
+        succeeded(adapt_file_open(mount, stage.path, mode, 0, &stage.file), false, stage.path);
     } else {
         /* One description, as a file that has two does not grow directly. */
-        bool appends = strncmp(argv[5], "append", strlen("append")) == 0;
         stage.fd = open_file(stage.path, O_RDWR | (appends ? O_APPEND : 0));
     }
     if (strcmp(argv[1], "mapped") == 0)

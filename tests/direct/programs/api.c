@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "support.h"
@@ -57,6 +58,22 @@ static void writes_of_any_size_are_seen_by_both_ways(void **state)
     assert_int_equal(adapt_file_read(file, seen, SIZE, 7), SIZE - 7);
     assert_true(memcmp(seen, bytes + 7, SIZE - 7) == 0);
     assert_int_equal(adapt_file_read(file, seen, 1, SIZE), 0);
+}
+
+static void appends_to_a_file_that_is_open_twice_follow_each_other(void **state)
+{
+    static const size_t sizes[] = {1, 4095, 5000, 100, 9000, MIB - 4096, 3, MIB};
+    size_t size = 0;
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(sizes); i++) {
+        assert_ok(posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED));
+        assert_int_equal(adapt_file_append(file, bytes + size, sizes[i]), sizes[i]);
+        size += sizes[i];
+        struct iovec piece = {bytes + size, 10};
+        assert_int_equal(pwritev2(fd, &piece, 1, 0, RWF_APPEND), 10);
+        size += 10;
+    }
+    expect_through_the_mount(size);
 }
 
 static void bad_calls_get_the_errors_of_the_system_calls(void **state)
@@ -157,6 +174,7 @@ int main(int argc, char **argv)
 {
     const struct CMUnitTest tests[] = {
         WITH_A_FILE(writes_of_any_size_are_seen_by_both_ways),
+        WITH_A_FILE(appends_to_a_file_that_is_open_twice_follow_each_other),
         WITH_A_FILE(bad_calls_get_the_errors_of_the_system_calls),
         WITH_A_FILE(stores_to_a_growing_region_are_seen_once_persisted),
         WITH_A_FILE(a_region_spans_extents_and_holes_and_keeps_them_in_place),
