@@ -50,8 +50,8 @@ int adapt_file_close(adapt_file *file);
 
 /*
  * With direct access a write of up to this size is all or nothing, for a crash and for every
- * adapt_file_read of up to this size. Larger calls work, in parts of this size. An append that
- * races another process's may go in two parts, with nothing between them.
+ * adapt_file_read of up to this size. Larger calls work, in parts of this size. A write past the
+ * end goes through the mount while the file is open anywhere else.
  */
 #define ADAPT_FILE_ATOMIC_MAX ((size_t)1 << 20)
 

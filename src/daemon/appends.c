@@ -1,8 +1,9 @@
 /*
  * Appends that leave the kernel's cache wrong.
  *
- * The kernel appends at the size that it remembers, without asking. If a direct client has grown
- * the file, the write goes to the true end instead, and the kernel's copy of it, which is in the
+ * The kernel appends at the size that it remembers, without asking, and a write through a direct
+ * client's own description may find that the client has grown the file (see visitors.h for all
+ * others). The write goes to the true end instead, and the kernel's copy of it, which is in the
  * wrong pages, is dropped before the reply. The kernel may hold the last of those pages locked
  * until that reply, but only if the page is not up to date, and then it needs no dropping. As
  * nothing tells which is the case, another thread drops the pages, and the reply waits for it only

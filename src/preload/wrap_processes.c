@@ -125,6 +125,7 @@ static int exec_list(__typeof__(&execve) run, const char *path, const char *firs
     words[0] = (char *)first;
     for (size_t i = 1; i < count; i++)
         words[i] = va_arg(rest, char *);
+    sharing_begin();
     return run(path, words, has_environment ? va_arg(rest, char **) : environ);
 }
 
@@ -133,7 +134,7 @@ static int exec_list(__typeof__(&execve) run, const char *path, const char *firs
     {                                                                                              \
         va_list rest;                                                                              \
         va_start(rest, arg);                                                                       \
-        int result = exec_list(run, program, arg, rest, has_environment);                          \
+        int result = exec_list(NEXT(run), program, arg, rest, has_environment);                    \
         va_end(rest);                                                                              \
         return result;                                                                             \
     }
