@@ -10,7 +10,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -122,6 +122,12 @@ class Bench:
             ratio = over / under if under else None
         against = f"{peer} ({peer_title})" if peer_title else peer
         self.ratio(f"{title}: {side} against {against}", ratio, at_least)
+
+    def target_each(self, titles: Iterable[str], side: str, peer: str, at_least: float) -> None:
+        """The same target in each of these rows that has both sides."""
+        for title in titles:
+            if title in self.suite.rows and {side, peer} <= set(self.suite.rows[title].samples):
+                self.target(title, side, peer, at_least)
 
     def ratio(self, title: str, ratio: float | None, at_least: float) -> None:
         """A target whose ratio the suite works out itself."""

@@ -45,3 +45,5 @@ def run(bench: Bench) -> None:
     bench.target("varmail", "adaptfs", "ext4", 2)
     for profile, ratio in zip(SERVERS, (1.3, 3, 1.1, 1.3)):
         bench.target(profile, "adapt-run", "ext4", ratio)
+    bench.target_each(bench.suite.rows, "adapt-run", "adaptfs", 0.95)
+    bench.target_each(bench.suite.rows, "adaptfs", "fuse2fs", 1)

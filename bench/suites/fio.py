@@ -98,6 +98,6 @@ def run(bench: Bench) -> None:
         for fs in systems:
             lay_out(fs, max(case.jobs for case in cases))
         bench.compare({fs.name: partial(measure_all, bench, fs, cases) for fs in systems})
-    for case in cases:
-        if case.job.endswith("write") and "fuse2fs" in sides:
-            bench.target(case.title(), "adaptfs", "fuse2fs", 1)
+    writes = [case.title() for case in cases if case.job.endswith("write")]
+    bench.target_each(writes, "adaptfs", "fuse2fs", 1)
+    bench.target_each(map(Case.title, cases), "adapt-run", "adaptfs", 0.95)

@@ -136,6 +136,5 @@ def run(bench: Bench) -> None:
         bench.compare(jobs, rounds)
 
     bench.target(SQLITE, "adapt-run", "ext4", 3)
-    for title, row in list(bench.suite.rows.items()):
-        if "adapt-run" in row.samples:
-            bench.target(title, "adapt-run", "adaptfs", 0.95)
+    bench.target_each(bench.suite.rows, "adapt-run", "adaptfs", 0.95)
+    bench.target_each(bench.suite.rows, "adaptfs", "fuse2fs", 1)
