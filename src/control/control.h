@@ -48,7 +48,7 @@ struct control_request {
     uint32_t operation;
     const void *bytes; /* on the server, aligned as malloc aligns */
     size_t length;
-    /* The sender keeps its own. The server's close after the call, unless it sets them to -1. */
+    /* The sender keeps its own. The server's are closed before it replies. */
     int fds[CONTROL_FDS_MAX];
     unsigned fd_count;
 };

@@ -154,15 +154,15 @@ static int serve_one(struct control_session *session, enum frame_kind kind)
 
     error.text[0] = '\0';
     int result = receive_request(session, kind, &request);
-    if (result == 0) {
-        int status = kind == FRAME_HELLO ? answer_hello(session, &request, &error)
-                                         : call_service(session, &request, &error);
-        result = finish_reply(session, status, &error);
-        if (kind == FRAME_HELLO && status < 0)
-            result = status;
-    }
+    int status = result;
+    if (result == 0)
+        status = kind == FRAME_HELLO ? answer_hello(session, &request, &error)
+                                     : call_service(session, &request, &error);
+    /* Before the reply, or they would keep a file open, or the mount busy, behind the client. */
     wire_close_fds(request.fds, &request.fd_count);
-    return result;
+    TRY(result);
+    result = finish_reply(session, status, &error);
+    return kind == FRAME_HELLO && status < 0 ? status : result;
 }
 
 void session_serve(struct control_session *session)

@@ -124,8 +124,7 @@ int wire_receive_frame(struct wire wire, struct frame *frame, int fds[static CON
 void wire_close_fds(const int *fds, unsigned *fd_count)
 {
     for (unsigned i = 0; i < *fd_count; i++)
-        if (fds[i] >= 0)
-            close(fds[i]);
+        close(fds[i]);
     *fd_count = 0;
 }
 

@@ -257,21 +257,15 @@ static int confirm_growth(struct direct_service *service, struct control_session
 }
 
 static int pass_on(struct direct_service *service, struct control_session *session,
-                   struct control_request *message)
+                   const struct control_request *message)
 {
     const struct direct_request *request = message->bytes;
     snode_id inode = SNODE(request->inode);
     struct direct_reply reply;
     int fd = message->fd_count ? message->fds[0] : -1;
-    int result = direct_call(*control_state(session), request, &reply);
-    if (result == 0 && request->operation == DIRECT_GROW)
-        result = confirm_growth(service, session, request, reply.place, fd);
-    /* Before the reply, or it would keep the file open after the client has closed it. */
-    if (fd >= 0) {
-        close(fd);
-        message->fds[0] = -1;
-    }
-    TRY(result);
+    TRY(direct_call(*control_state(session), request, &reply));
+    if (request->operation == DIRECT_GROW)
+        TRY(confirm_growth(service, session, request, reply.place, fd));
     /* The client may go on to use a duplicate of its descriptor, or hand one to a child. */
     if (request->operation == DIRECT_RELEASE && direct_grew_lately(service->direct, inode))
         announce_size(service->daemon, inode);

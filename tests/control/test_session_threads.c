@@ -237,6 +237,27 @@ static void descriptors_travel_both_ways_and_none_is_kept(void **state)
     control_disconnect(&client);
 }
 
+/* One that lingered would make an umount that follows adapt-dump fail with EBUSY. */
+static void a_descriptor_is_closed_before_the_reply(void **state)
+{
+    struct control_client client = join(*state);
+    struct control_request request = {.service = CONTROL_STATS, .operation = ECHO, .fd_count = 1};
+
+    for (unsigned round = 0; round < 2000; round++) {
+        struct control_reply reply = {0};
+        int ends[2];
+        char byte;
+
+        assert_int_equal(pipe2(ends, O_NONBLOCK), 0);
+        request.fds[0] = ends[1];
+        assert_int_equal(control_call(&client, &request, &reply, NULL), 7);
+        close(ends[1]);
+        assert_int_equal(read(ends[0], &byte, 1), 0);
+        close(ends[0]);
+    }
+    control_disconnect(&client);
+}
+
 static void the_service_knows_its_caller(void **state)
 {
     struct control_client client = join(*state);
@@ -296,6 +317,7 @@ int main(void)
         TEST(sessions_stream_side_by_side),
         TEST(errors_arrive_as_harmless_text),
         TEST(descriptors_travel_both_ways_and_none_is_kept),
+        TEST(a_descriptor_is_closed_before_the_reply),
         TEST(the_service_knows_its_caller),
         TEST(every_ending_is_a_hang_up),
         TEST(other_file_systems_are_told_apart),

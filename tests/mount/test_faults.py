@@ -73,6 +73,6 @@ def test_a_write_that_meets_the_truncation_first_fails(make_mount, medium):
         with raises_errno(errno.EIO):
             os.fsync(descriptor)
     os.close(descriptor)
-    assert "read-only" in mount.log()
+    wait_until(lambda: "read-only" in mount.log(), "a log line")
     run("fusermount3", "-u", mount)
     mount.wait(status=1)
