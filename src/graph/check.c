@@ -146,8 +146,8 @@ static int check_hidden_nodes(struct check *check)
 static void check_snode(struct check *check, snode_id id, pool_off at)
 {
     struct snode_head head;
-    const char *fault = idle_unit(check->graph, at, &head, sizeof(head)) ? snode_head_fault(&head)
-                                                                         : "its checksum is wrong";
+    bool sealed = idle_unit(check->graph, at, &head, sizeof(head));
+    const char *fault = sealed ? snode_head_fault(&head, id) : "its checksum is wrong";
     uint32_t nodes = meet(&check->owners, (uint64_t)id.v + 1).out;
     check->snodes++;
     if (fault || id.v == 0) {

@@ -83,7 +83,7 @@ struct snode_head {
     uint64_t nodes;
     uint64_t edges_out;
     uint32_t edges_in;
-    uint32_t reserved;
+    uint32_t index; /* its own, so that repair can place it without the table */
 };
 static_assert(sizeof(struct snode_head) == SNODE_FS_AT, "the head ends where the next part starts");
 

@@ -66,10 +66,11 @@ int snode_table_release(struct graph *graph, struct tx *tx, snode_id id) MUST_CH
 /* ---- snode.c ---- */
 
 /* What is wrong with a head's shape, or NULL. */
-const char *snode_head_fault(const struct snode_head *head);
+const char *snode_head_fault(const struct snode_head *head, snode_id id);
 
 static inline int snode_store(struct tx *tx, struct snode *snode)
 {
+    snode->head.index = snode->id.v;
     return tx_store(tx, snode->at, &snode->head, sizeof(snode->head));
 }
 

@@ -1,8 +1,10 @@
 /* S-nodes: their heads, their making and their end. */
 #include "graph_private.h"
 
-const char *snode_head_fault(const struct snode_head *head)
+const char *snode_head_fault(const struct snode_head *head, snode_id id)
 {
+    if (head->index != id.v)
+        return "it has another's index";
     if (head->kind < SNODE_INODE || head->kind > SNODE_SYSTEM)
         return "its kind is unknown";
     if (head->todo_lane >= POOL_LANES_MAX)
@@ -37,7 +39,7 @@ static int head_read(struct graph *graph, struct tx *tx, snode_id id, struct sno
     TRY(tx_load(tx, out->at, &out->head, sizeof(out->head), "s-node"));
     if (out->head.flags & SNODE_WIPE)
         tx_keep_secret(tx);
-    const char *fault = snode_head_fault(&out->head);
+    const char *fault = snode_head_fault(&out->head, id);
     return fault ? tx_damage(tx, out->at, "s-node", fault) : 0;
 }
 

@@ -1,20 +1,11 @@
-/*
- * Finding s-nodes. One does not know its own index, so where the table is damaged, a page of them
- * is identified by what points back at its members: the owners of their pages, and their entries.
- */
+/* Finding s-nodes: through their table, and where that is damaged, by the index in each head. */
 #include "data_format.h"
-#include "names_format.h"
 #include "repair_private.h"
-
-#define TYPE_BITS 4U
 
 struct search {
     struct repair *repair;
-    struct tally pages;    /* of the table, that are accounted for */
-    struct tally groups;   /* that have their page, by index plus one */
-    struct tally cookies;  /* of directories' entries: `in` is the inode */
-    struct tally lacking;  /* groups without a page: the types that entries give their members */
-    struct tally patterns; /* by those types: `in` is a group, and `out` how many there are */
+    struct tally pages;  /* of the table, that are accounted for */
+    struct tally groups; /* that have their page, by index plus one */
 };
 
 static pool_off member_at(pool_off page, unsigned member)
@@ -29,7 +20,8 @@ static struct found_snode read_snode(const struct graph *reader, pool_off at)
     struct snode_head *head = &snode.inode.snode.head;
     struct inode_record *record = &snode.inode.record;
     struct file_map map = {0};
-    snode.has_head = idle_unit(reader, at, head, sizeof(*head)) && !snode_head_fault(head) &&
+    snode.has_head = idle_unit(reader, at, head, sizeof(*head)) &&
+                     snode_head_fault(head, SNODE(head->index)) == NULL &&
                      (head->kind != SNODE_INODE || mode_has_type(head->mode));
     snode.has_record = idle_unit(reader, off_add(at, SNODE_FS_AT), record, sizeof(*record));
     snode.has_map = idle_unit(reader, off_add(at, SNODE_DATA_AT), &map, sizeof(map));
@@ -114,44 +106,15 @@ static int follow_roots(struct search *search)
 
 /* ---- Pages that the table has lost ---- */
 
-static snode_id index_of_file(const struct repair *repair, pool_off at)
-{
-    struct file_map map;
-    struct node root;
-    struct page_info info;
-    if (!idle_unit(&repair->reader, off_add(at, SNODE_DATA_AT), &map, sizeof(map)) || !map.pages)
-        return SNODE(0);
-    if (map.levels)
-        return idle_node(&repair->reader, OFF(map.root), &root) ? SNODE(0) : node_owner(root.id);
-    pool_off first = OFF(map.extents[0].pool_page * POOL_PAGE);
-    bool owned = alloc_page_info(repair->old->alloc, first, &info) == 0 && info.kind == SPACE_DATA;
-    return owned ? info.owner : SNODE(0);
-}
-
-static snode_id index_of_directory(const struct search *search, pool_off at)
-{
-    const struct graph *reader = &search->repair->reader;
-    pool_off words = off_add(at, SNODE_NAMES_AT);
-    uint64_t parent, cookie;
-    if (!idle_word(reader, off_add(words, WORD_PARENT * sizeof(parent)), &parent) ||
-        !idle_word(reader, off_add(words, WORD_COOKIE * sizeof(cookie)), &cookie))
-        return SNODE(0);
-    const struct tally_entry *entry = tally_find(&search->cookies, cookie);
-    return entry ? SNODE(entry->in) : parent == FS_ROOT.v && cookie == 0 ? FS_ROOT : SNODE(0);
-}
-
-/* Gives the group that a member of the page proves it to be, or -ENOENT. */
-static int group_by_evidence(const struct search *search, pool_off page)
+/* Gives the group that a member of the page says it is, or -ENOENT. */
+static int group_of_page(const struct search *search, pool_off page)
 {
     for (unsigned member = 0; member < SNODE_GROUP_SIZE; member++) {
-        pool_off at = member_at(page, member);
-        struct found_snode snode = read_snode(&search->repair->reader, at);
-        if (!snode.has_head || !looks_alive(&snode))
-            continue;
-        snode_id id = found_is(&snode, S_IFDIR) ? index_of_directory(search, at)
-                                                : index_of_file(search->repair, at);
-        if (id.v != 0 && id.v % SNODE_GROUP_SIZE == member)
-            return (int)(id.v / SNODE_GROUP_SIZE);
+        struct found_snode snode = read_snode(&search->repair->reader, member_at(page, member));
+        uint32_t index = snode.inode.snode.head.index;
+        if (snode.has_head && looks_alive(&snode) && index < SNODE_LIMIT &&
+            index % SNODE_GROUP_SIZE == member)
+            return (int)(index / SNODE_GROUP_SIZE);
     }
     return -ENOENT;
 }
@@ -162,7 +125,7 @@ static int try_as_table(struct search *search, pool_off table)
         uint64_t word;
         if (!read_table_word(&search->repair->reader, table, i, &word))
             continue;
-        int group = group_by_evidence(search, snode_word_page(word));
+        int group = group_of_page(search, snode_word_page(word));
         if (group >= 0 && (uint32_t)group % SNODE_TABLE_WORDS == i)
             return take_table(search, (uint32_t)group - i, table);
     }
@@ -171,61 +134,8 @@ static int try_as_table(struct search *search, pool_off table)
 
 static int try_as_group(struct search *search, pool_off page)
 {
-    int group = group_by_evidence(search, page);
+    int group = group_of_page(search, page);
     return group < 0 ? 0 : take_group(search, (uint32_t)group, page, 0);
-}
-
-/* Empty files leave no other trace than their entries, so their types have to tell. */
-static int try_by_types(struct search *search, pool_off page)
-{
-    uint64_t types = 0;
-    for (unsigned member = 0; member < SNODE_GROUP_SIZE; member++) {
-        struct found_snode snode = read_snode(&search->repair->reader, member_at(page, member));
-        if (snode.inode.snode.head.kind == SNODE_INODE && looks_alive(&snode))
-            types |= (uint64_t)IFTODT(inode_type(&snode.inode)) << member * TYPE_BITS;
-    }
-    const struct tally_entry *match = tally_find(&search->patterns, types);
-    return match && match->out == 1 ? take_group(search, match->in, page, 0) : 0;
-}
-
-static int index_cookies(struct search *search)
-{
-    EACH (const struct found_entry, entry, &search->repair->entries) {
-        if (entry->type != DT_DIR || entry->doubtful || entry->cookie == 0)
-            continue;
-        struct tally_entry *known = tally_add(&search->cookies, entry->cookie);
-        if (!known)
-            return -ENOMEM;
-        known->in = entry->inode.v;
-    }
-    return 0;
-}
-
-static int index_types(struct search *search)
-{
-    EACH (const struct found_entry, entry, &search->repair->entries) {
-        uint32_t group = entry->inode.v / SNODE_GROUP_SIZE;
-        if (entry->doubtful || tally_find(&search->groups, group + 1))
-            continue;
-        struct tally_entry *types = tally_add(&search->lacking, group + 1);
-        if (!types)
-            return -ENOMEM;
-        uint64_t bits = (uint64_t)entry->type << entry->inode.v % SNODE_GROUP_SIZE * TYPE_BITS;
-        types->in |= (uint32_t)bits;
-        types->out |= (uint32_t)(bits >> 32);
-    }
-    for (size_t i = 0; i < search->lacking.capacity; i++) {
-        const struct tally_entry *types = &search->lacking.entries[i];
-        if (types->id == 0)
-            continue;
-        struct tally_entry *pattern =
-            tally_add(&search->patterns, (uint64_t)types->out << 32 | types->in);
-        if (!pattern)
-            return -ENOMEM;
-        pattern->in = (uint32_t)types->id - 1;
-        pattern->out++;
-    }
-    return 0;
 }
 
 static int try_loose_pages(struct search *search, int (*try)(struct search *, pool_off))
@@ -238,14 +148,35 @@ static int try_loose_pages(struct search *search, int (*try)(struct search *, po
     return 0;
 }
 
+static bool lacks_a_group(const struct search *search)
+{
+    EACH (const struct found_entry, entry, &search->repair->entries)
+        if (!entry->doubtful && !tally_find(&search->groups, entry->inode.v / SNODE_GROUP_SIZE + 1))
+            return true;
+    return !tally_find(&search->groups, FS_ROOT.v / SNODE_GROUP_SIZE + 1);
+}
+
+/* A part of the map that was zeroed calls its pages free. This reads all free space. */
+static int try_free_pages(struct search *search)
+{
+    struct repair *repair = search->repair;
+    EACH_HEAP_PAGE (repair, at) {
+        if (old_page(repair, at).kind != SPACE_FREE)
+            continue;
+        TRY(try_as_group(search, at));
+        /* So that the draft spares it, and publishing erases it. */
+        if (tally_find(&search->pages, at.v))
+            audit_object(repair->old_claims, at, POOL_PAGE, SPACE_SNODES, SNODE(0));
+    }
+    return 0;
+}
+
 static int search_all(struct search *search)
 {
     TRY(follow_roots(search));
-    TRY(index_cookies(search));
     TRY(try_loose_pages(search, try_as_table));
     TRY(try_loose_pages(search, try_as_group));
-    TRY(index_types(search));
-    return search->patterns.count ? try_loose_pages(search, try_by_types) : 0;
+    return lacks_a_group(search) ? try_free_pages(search) : 0;
 }
 
 int gather_snodes(struct repair *repair)
@@ -254,8 +185,5 @@ int gather_snodes(struct repair *repair)
     int result = search_all(&search);
     tally_free(&search.pages);
     tally_free(&search.groups);
-    tally_free(&search.cookies);
-    tally_free(&search.lacking);
-    tally_free(&search.patterns);
     return result;
 }

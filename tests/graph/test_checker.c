@@ -132,6 +132,7 @@ static void broken_invariants_are_found(void **state)
     expect_found(&scene, snode, FIELD(snode_head, nodes), 2, "counts 3 nodes");
     expect_found(&scene, snode, FIELD(snode_head, edges_out), 1, "edges in and");
     expect_found(&scene, snode, FIELD(snode_head, kind), 8, "kind");
+    expect_found(&scene, snode, FIELD(snode_head, index), 16, "another's index");
     expect_found(&scene, scene.other.at, FIELD(snode_head, todo), 1, "unfinished work");
     expect_found(&scene, node, FIELD(node_header, edges_in), 1, "edges in and");
     expect_found(&scene, node, FIELD(node_header, owner), 0x40, "does not exist");
@@ -150,6 +151,7 @@ static void the_layout_is_that_of_version_1(void **state)
     assert_int_equal(offsetof(struct snode_head, generation), 8);
     assert_int_equal(offsetof(struct snode_head, mode), 20);
     assert_int_equal(offsetof(struct snode_head, edges_in), 40);
+    assert_int_equal(offsetof(struct snode_head, index), 44);
     assert_int_equal(offsetof(struct node_header, size), 12);
     assert_int_equal(offsetof(struct node_header, place), 24);
     assert_int_equal(offsetof(struct edge_entry, number), 24);

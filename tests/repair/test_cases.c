@@ -203,6 +203,19 @@ static void empty_files_are_found_without_their_word_in_the_table(void **state)
     expect_repair_without_loss("tables");
 }
 
+static void files_are_found_without_the_table_and_the_map(void **state)
+{
+    static const uint8_t fillers[] = {0x5a, 0}; /* zeros in the map call every page free */
+    for (unsigned i = 0; i < COUNT_OF(fillers); i++) {
+        new_copy(state);
+        const struct pool_super *super = (const void *)copy_bytes(&copy);
+        uint64_t top = word_at(OFF(word_at(graph_anchor(0, GRAPH_ANCHOR_ROOTS))));
+        spoil(snode_word_page(top).v, POOL_PAGE);
+        memset(copy_bytes(&copy) + super->map_at, fillers[i], pool_map_size(super->size));
+        expect_repair_without_loss("tables");
+    }
+}
+
 static int miscount_and_litter(struct fs *fs, struct tx *tx)
 {
     struct inode inode;
@@ -384,6 +397,7 @@ int main(int argc, char **argv)
         CASE(hash_tables_and_listings_are_rebuilt),
         CASE(all_is_found_without_the_anchors_and_the_roots),
         CASE(empty_files_are_found_without_their_word_in_the_table),
+        CASE(files_are_found_without_the_table_and_the_map),
         CASE(link_counts_are_corrected_and_unattached_nodes_collected),
         CASE(a_file_without_a_name_goes_to_lost_and_found),
         CASE(a_directory_without_a_name_takes_its_tree_along),
