@@ -32,7 +32,6 @@ static int start_parts(struct cache *cache)
     TRY(pool_ledger_open(&cache->pool, cache->fs->store.pool->size_max));
     TRY(kernel_ledger_open(&cache->kernel));
     TRY(memory_gauge_open("/proc", &cache->gauge));
-    TRY(refills_open(cache));
     return policy_start(cache);
 }
 
@@ -62,10 +61,8 @@ int cache_open(struct fs *fs, const struct cache_options *options, struct cache 
 
 void cache_stop(struct cache *cache)
 {
-    if (!cache)
-        return;
-    policy_stop(cache);
-    refills_stop(cache);
+    if (cache)
+        policy_stop(cache);
 }
 
 void cache_close(struct cache *cache)
@@ -73,7 +70,6 @@ void cache_close(struct cache *cache)
     if (!cache)
         return;
     cache_stop(cache);
-    refills_close(cache);
     memory_gauge_close(cache->gauge);
     kernel_ledger_close(&cache->kernel);
     pool_ledger_close(&cache->pool);

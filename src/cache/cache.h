@@ -10,7 +10,7 @@
  *  C1. The ledgers only guide eviction. A wrong one costs memory or time, never data.
  *  C2. The kernel's ledger is an upper bound, as the kernel does not say what it reclaims. The
  *      pool's is corrected by a census, which traces each resident page to its owner.
- *  C3. Once a write has returned, no older bytes are left in the kernel's pages (see refill.c).
+ *  C3. The kernel's pages go only through `drop`, whose provider keeps writes in flight safe.
  *  C4. With no requests, the layer's threads sleep without a timer.
  *
  * Locking: every call may be made from any thread, outside transactions and RCU sections. The
@@ -57,12 +57,14 @@ void cache_note_request(struct cache *cache);
 /* As fs_read_pieces. `scratch` starts on a page, and has room for the size rounded up to one. */
 int cache_read(struct cache *cache, const struct transfer *read, void *scratch,
                fs_deliver_fn *deliver, void *context) MUST_CHECK;
+/* Counts a write whose pages may have been refilled. True if this byte's page is known as read. */
+bool cache_note_refill(struct cache *cache, snode_id inode, uint64_t offset);
+/* After a write and before its reply. */
+void cache_pace_write(struct cache *cache);
 /*
- * After a write and before its reply. `in_flight` says that the kernel changed its pages first and
- * does not count them as dirty, as it does when it writes through.
+ * After the reply, so that the writer does not wait for the ledgers. `in_flight` says that the
+ * kernel changed its pages first and does not count them as dirty, as when it writes through.
  */
-void cache_settle_write(struct cache *cache, const struct transfer *write, bool in_flight);
-/* After the reply, so that the writer does not wait for the ledgers. */
 void cache_note_write(struct cache *cache, const struct transfer *write, bool in_flight);
 /* fs_copy, in a step that the budget can take. */
 ssize_t cache_copy(struct cache *cache, snode_id from, uint64_t from_offset, snode_id to,

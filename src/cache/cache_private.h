@@ -134,7 +134,6 @@ struct cache {
     struct memory_gauge *gauge;
     struct memory_room room; /* as the policy's thread last read it, and when */
     uint64_t room_read_ns;
-    struct refills *refills;
     struct census census;
 
     /* Atomic. */
@@ -187,19 +186,5 @@ void cache_count_pages(struct cache *cache);
 void evict_down_to(struct cache *cache, uint64_t goal);
 /* What the ledgers hold. The caller holds the mutex. */
 uint64_t evict_total(const struct cache *cache);
-
-/* ---- refill.c ---- */
-
-int refills_open(struct cache *cache) MUST_CHECK;
-void refills_stop(struct cache *cache);
-void refills_close(struct cache *cache);
-/* The one way in which the kernel's pages are dropped. */
-void refill_drop(struct cache *cache, snode_id inode, uint64_t offset, uint64_t length);
-/* Before the bytes are read. */
-void refill_note_read(struct cache *cache, snode_id inode);
-/* After the bytes are written. True if the kernel's pages of the file may be older. */
-bool refill_suspected(struct cache *cache, snode_id inode);
-/* Drops the range again, unless it is empty, and clears the suspicion. */
-void refill_settle(struct cache *cache, snode_id inode, uint64_t offset, uint64_t length);
 
 #endif

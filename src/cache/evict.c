@@ -160,8 +160,8 @@ static void evict_batch(struct cache *cache, struct batch *batch)
         for (unsigned page = 0; next_run(&batch->pool[i], &page, &run);)
             pool_write_behind(&cache->pager, run.at, run.pages * POOL_PAGE);
     for (unsigned i = 0; i < batch->kernel_count; i++)
-        refill_drop(cache, batch->kernel[i].inode, batch->kernel[i].offset,
-                    batch->kernel[i].length);
+        cache->options.drop(cache->options.context, batch->kernel[i].inode, batch->kernel[i].offset,
+                            batch->kernel[i].length);
     for (unsigned i = 0; i < batch->pool_count; i++)
         evict_from_pool(cache, &batch->pool[i]);
 }

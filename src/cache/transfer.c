@@ -100,7 +100,6 @@ int cache_read(struct cache *cache, const struct transfer *read, void *scratch,
         /* Those pages exist already, so room is made while the disk works. */
         policy_grow(cache, note_in_kernel(cache, &reading.file, read->offset / POOL_PAGE,
                                           divide_up(end, POOL_PAGE), true));
-        refill_note_read(cache, read->inode);
     }
     int result =
         fs_read_pieces(cache->fs, read->inode, read->offset, read->size, read_pieces, &reading);
@@ -135,24 +134,17 @@ static void note_in_pool(struct cache *cache, snode_id inode, uint64_t page, uin
     }
 }
 
-static void mend_refill(struct cache *cache, const struct transfer *write)
+bool cache_note_refill(struct cache *cache, snode_id inode, uint64_t offset)
 {
-    uint64_t first = write->offset / POOL_PAGE, end = first;
-    if (refill_suspected(cache, write->inode)) {
-        end = divide_up(write->offset + write->size, POOL_PAGE);
-        pthread_mutex_lock(&cache->mutex);
-        /* A last page that has not been read in may be locked by the writer, and is not stale. */
-        end -= !kernel_ledger_was_read(&cache->kernel, write->inode, end - 1);
-        cache->stats.refills += first < end;
-        pthread_mutex_unlock(&cache->mutex);
-    }
-    refill_settle(cache, write->inode, first * POOL_PAGE, (end - first) * POOL_PAGE);
+    pthread_mutex_lock(&cache->mutex);
+    cache->stats.refills++;
+    bool was_read = kernel_ledger_was_read(&cache->kernel, inode, offset / POOL_PAGE);
+    pthread_mutex_unlock(&cache->mutex);
+    return was_read;
 }
 
-void cache_settle_write(struct cache *cache, const struct transfer *write, bool in_flight)
+void cache_pace_write(struct cache *cache)
 {
-    if (in_flight)
-        mend_refill(cache, write);
     policy_keep_pace(cache);
 }
 

@@ -7,7 +7,7 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
-#include "daemon_state.h"
+#include "handlers.h"
 
 void daemon_log(const struct daemon *daemon, int priority, const char *format, ...)
 {
@@ -152,6 +152,8 @@ static int start_parts(struct daemon *daemon, struct error *error)
     if (daemon->ended_fd < 0)
         return explain_shortage(-errno, error);
     int result = guardian_start(&daemon->guardian);
+    if (result == 0)
+        result = refills_open(&daemon->refills);
     if (result < 0)
         return explain_shortage(result, error);
     TRY(open_pool(daemon, error));
@@ -174,6 +176,7 @@ static int stop_parts(struct daemon *daemon)
 {
     services_hang_up(daemon);
     cache_stop(daemon->cache);
+    mendings_stop(daemon);
     notifier_stop(daemon);
     workers_stop(daemon);
     services_stop(daemon);
@@ -182,6 +185,7 @@ static int stop_parts(struct daemon *daemon)
     guardian_stop(&daemon->guardian);
     notifier_free(daemon);
     cache_close(daemon->cache);
+    refills_close(&daemon->refills);
 
     /* Closing can meet a lost page too, and daemon_absorb_fault then needs the pool. */
     int result = daemon->fs ? fs_close(daemon->fs) : 0;

@@ -8,6 +8,7 @@
 #include "cache.h"
 #include "daemon.h"
 #include "meter.h"
+#include "refills.h"
 
 struct fuse_session;
 struct notifier;
@@ -40,13 +41,11 @@ struct daemon {
     struct control_address address;   /* of `control`, and kept after it has stopped */
     void *services[CONTROL_SERVICES]; /* the contexts of those that have started */
     struct inode_guard guard;
-    /* Of appends.c, and atomic: its threads, and by inode the appends that spoil the cache. */
-    unsigned mendings;
+    struct refills refills;
+    unsigned mendings; /* the threads of mending.c; atomic */
+    /* By inode, the appends that spoil the kernel's cache; atomic. */
     struct append_turns {
         uint64_t begun, ended;
-        uint32_t dropped;  /* an inode whose pages a grant has dropped since its last write */
-        unsigned dropping; /* grants that are at it */
-        bool refilled;     /* that inode has been read since */
     } append_turns[64];
 };
 

@@ -70,11 +70,10 @@ static int reply_pieces(void *context, const struct iovec *pieces, int count)
     return 0;
 }
 
-/* Only a request that passes the kernel's pages by comes with an owner of locks. */
 static struct transfer transfer_of(fuse_ino_t ino, uint64_t offset, size_t size,
                                    const struct fuse_file_info *file)
 {
-    return (struct transfer){inode_of(ino), offset, size, .kernel_keeps = file->lock_owner == 0};
+    return (struct transfer){inode_of(ino), offset, size, .kernel_keeps = uses_kernels_pages(file)};
 }
 
 static int reply_through_cache(fuse_req_t req, struct transfer read)
@@ -88,11 +87,16 @@ static int reply_through_cache(fuse_req_t req, struct transfer read)
 void handle_read(fuse_req_t req, fuse_ino_t ino, size_t size, off_t offset,
                  struct fuse_file_info *file)
 {
-    int result =
-        daemon_of(req)->cache
-            ? reply_through_cache(req, transfer_of(ino, (uint64_t)offset, size, file))
-            : fs_read_pieces(fs_of(req), inode_of(ino), (uint64_t)offset, size, reply_pieces, req);
+    struct daemon *daemon = daemon_of(req);
+    struct transfer read = transfer_of(ino, (uint64_t)offset, size, file);
 
+    if (read.kernel_keeps)
+        refills_begin_read(&daemon->refills, read.inode, read.offset);
+    int result = daemon->cache
+                     ? reply_through_cache(req, read)
+                     : fs_read_pieces(daemon->fs, read.inode, read.offset, size, reply_pieces, req);
+    if (read.kernel_keeps)
+        refills_end_read(&daemon->refills, read.inode, read.offset);
     if (result < 0)
         reply_status(req, result);
 }
@@ -128,23 +132,22 @@ void handle_write(fuse_req_t req, fuse_ino_t ino, const char *bytes, size_t size
 
     if (file->writepage && daemon->options.cache == CACHE_BACK)
         flags |= FS_WRITE_KEEP_TIMES;
-    struct append append = append_begin(req, inode, file, (uint64_t)offset);
-    ssize_t count = fs_write(daemon->fs, &caller, inode, append.offset, bytes, size, flags);
-    append_end(req, &append, count);
+    struct write_plan plan = write_begin(req, inode, file, (uint64_t)offset);
+    ssize_t count = fs_write(daemon->fs, &caller, inode, plan.offset, bytes, size, flags);
+    write_end(req, &plan, count);
     /* The kernel would go on showing what it could not store in an immutable file. */
     if (count == -EPERM && file->writepage)
         daemon_drop_pages_later(daemon, inode);
     struct cache *cache = count > 0 ? daemon->cache : NULL;
     struct transfer written = transfer_of(ino, (uint64_t)offset, (size_t)MAX(count, 0), file);
-    bool in_flight = written.kernel_keeps && !file->writepage;
     if (cache)
-        cache_settle_write(cache, &written, in_flight);
+        cache_pace_write(cache);
     if (mode_changes)
         daemon_drop_attributes(daemon, inode);
     int synced = count > 0 && uncached && (file->flags & O_DSYNC) ? sync_pool(req) : 0;
     reply_count(req, synced < 0 ? synced : count);
     if (cache)
-        cache_note_write(cache, &written, in_flight);
+        cache_note_write(cache, &written, plan.cached);
 }
 
 /*

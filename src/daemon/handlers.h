@@ -53,7 +53,7 @@ struct errand {
 /* Has the notifier thread run a copy of the errand. After a failure it never runs. */
 int notifier_send(struct daemon *daemon, const struct errand *errand);
 
-/* ---- service_direct.c and appends.c ---- */
+/* ---- service_direct.c ---- */
 
 struct direct *daemon_direct(struct daemon *daemon);
 /* Has the notifier thread raise the kernel's size of a file to the true one. */
@@ -61,25 +61,48 @@ void daemon_announce_size_later(void *daemon, snode_id inode);
 /* For a request other than GETATTR whose sender may be about to open the file. */
 void daemon_note_visitor(fuse_req_t req, snode_id inode);
 
-struct append {
+/* ---- writes.c and mending.c ---- */
+
+/* Only a request that passes the kernel's pages by comes with an owner of locks. */
+static inline bool uses_kernels_pages(const struct fuse_file_info *file)
+{
+    return file->lock_owner == 0;
+}
+
+struct write_plan {
     snode_id inode;
-    uint64_t asked;  /* the offset that the kernel sent */
-    uint64_t offset; /* where the write belongs */
-    bool spoils_cache;
-    bool exposed; /* the kernel's copy of it may have been dropped */
-    bool settles; /* and that of no later write */
+    uint64_t asked;    /* the offset that the kernel sent */
+    uint64_t offset;   /* where the write belongs */
+    uint64_t old_size; /* of the file, or more */
+    bool cached;       /* the kernel has changed its pages already, and takes them for clean */
+    bool takes_turn;   /* it is an append that is known to leave them wrong */
 };
 
 /* Surround every write, and end before its reply. */
-struct append append_begin(fuse_req_t req, snode_id inode, const struct fuse_file_info *file,
-                           uint64_t offset);
-void append_end(fuse_req_t req, const struct append *append, ssize_t count);
-/* daemon_drop_pages for a grant, and the note of a read that may fill such pages again. */
-int appends_drop_pages(void *daemon, snode_id inode, uint64_t offset, uint64_t length);
-void appends_note_read(struct daemon *daemon, snode_id inode);
+struct write_plan write_begin(fuse_req_t req, snode_id inode, const struct fuse_file_info *file,
+                              uint64_t offset);
+void write_end(fuse_req_t req, const struct write_plan *plan, ssize_t count);
 /* Waits, for a bounded time, until the kernel may be told a size that was read before this call. */
-void appends_await(struct daemon *daemon, snode_id inode);
-void appends_stop(struct daemon *daemon);
+void writes_await(struct daemon *daemon, snode_id inode);
+
+#define MENDING_MAX_NS 500000000U
+
+struct stale_pages {
+    snode_id inode;
+    uint64_t first, end; /* offsets of pages; the writer holds none between them locked */
+    /* The page at `end`, which the writer may hold. */
+    enum {
+        NEXT_IS_SOUND,
+        NEXT_IS_LIKELY_HELD,
+        NEXT_MAY_BE_STALE
+    } next;
+    bool and_later_ones;
+};
+
+/* Drops them for the write that `req` is, and waits for that at most MENDING_MAX_NS. */
+void mend_pages(fuse_req_t req, const struct stale_pages *pages);
+/* Starts no more threads for that, and waits for those that run. Requests must still be served. */
+void mendings_stop(struct daemon *daemon);
 
 /* ---- handle_names.c ---- */
 

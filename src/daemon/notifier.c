@@ -1,5 +1,7 @@
 /* Telling the kernel that what it has cached is stale, at once or from a thread of its own (D4). */
+#include <linux/fuse.h>
 #include <stdlib.h>
+#include <sys/uio.h>
 
 #include "handlers.h"
 
@@ -24,8 +26,24 @@ int daemon_drop_attributes(struct daemon *daemon, snode_id inode)
 
 int daemon_drop_pages(struct daemon *daemon, snode_id inode, uint64_t offset, uint64_t length)
 {
-    return outcome(
-        fuse_lowlevel_notify_inval_inode(daemon->session, inode.v, (off_t)offset, (off_t)length));
+    refills_begin_drop(&daemon->refills, inode);
+    int result =
+        fuse_lowlevel_notify_inval_inode(daemon->session, inode.v, (off_t)offset, (off_t)length);
+    refills_end_drop(&daemon->refills, inode);
+    return outcome(result);
+}
+
+/*
+ * Only storing to its cache raises the kernel's size unasked, and it does so before it copies. The
+ * byte to store is at no address, so the copy fails and the cache stays as it was.
+ */
+void daemon_touch_byte(struct daemon *daemon, snode_id inode, uint64_t offset)
+{
+    struct fuse_notify_store_out store = {.nodeid = inode.v, .offset = offset, .size = 1};
+    struct fuse_out_header header = {.len = sizeof(header) + sizeof(store) + store.size,
+                                     .error = FUSE_NOTIFY_STORE};
+    struct iovec parts[] = {{&header, sizeof(header)}, {&store, sizeof(store)}, {NULL, store.size}};
+    (void)!writev(fuse_session_fd(daemon->session), parts, COUNT_OF(parts));
 }
 
 int daemon_drop_entry(struct daemon *daemon, snode_id parent, const char *name, size_t length)

@@ -56,6 +56,8 @@ void *daemon_service(struct daemon *daemon, enum control_service_id id);
  */
 int daemon_drop_attributes(struct daemon *daemon, snode_id inode);
 int daemon_drop_pages(struct daemon *daemon, snode_id inode, uint64_t offset, uint64_t length);
+/* Raises the kernel's size to cover the byte, and waits for its page's lock. Changes no page. */
+void daemon_touch_byte(struct daemon *daemon, snode_id inode, uint64_t offset);
 int daemon_drop_entry(struct daemon *daemon, snode_id parent, const char *name, size_t length);
 
 /* Has the notifier thread drop all of an inode's pages soon. Allowed anywhere. */

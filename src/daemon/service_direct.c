@@ -5,7 +5,6 @@
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/mount.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 #include "direct.h"
@@ -37,21 +36,18 @@ static void drop_attributes(void *context, snode_id inode)
     (void)daemon_drop_attributes(context, inode);
 }
 
-/*
- * Only storing to its cache raises the kernel's size unasked, and it does so before it copies. The
- * byte to store is at no address, so the copy fails and the cache stays as it was.
- */
+static int drop_pages(void *daemon, snode_id inode, uint64_t offset, uint64_t length)
+{
+    return daemon_drop_pages(daemon, inode, offset, length);
+}
+
 static void announce_size(struct daemon *daemon, snode_id inode)
 {
     struct fs_attr attr;
     if (fs_getattr(daemon->fs, inode, &attr) < 0 || !S_ISREG(attr.mode) || attr.size == 0)
         return;
-    appends_await(daemon, inode);
-    struct fuse_notify_store_out store = {.nodeid = inode.v, .offset = attr.size - 1, .size = 1};
-    struct fuse_out_header header = {.len = sizeof(header) + sizeof(store) + store.size,
-                                     .error = FUSE_NOTIFY_STORE};
-    struct iovec parts[] = {{&header, sizeof(header)}, {&store, sizeof(store)}, {NULL, store.size}};
-    (void)!writev(fuse_session_fd(daemon->session), parts, COUNT_OF(parts));
+    writes_await(daemon, inode);
+    daemon_touch_byte(daemon, inode, attr.size - 1);
 }
 
 static void run_announcement(struct daemon *daemon, const struct errand *errand)
@@ -141,8 +137,6 @@ static int enter(void *context, snode_id inode, enum inode_use use)
     struct direct_service *service = context;
     struct request *request = current_request(service);
     const struct fuse_in_header *header = request->bytes;
-    if (header->opcode == FUSE_READ)
-        appends_note_read(service->daemon, inode);
     if (header->opcode == FUSE_GETATTR)
         TRY(receive_visitor(service, inode, (pid_t)header->pid));
     TRY(direct_enter(service->direct, inode, use_of(use)));
@@ -168,7 +162,7 @@ static bool is_volatile(void *context, snode_id inode)
     struct request *request = current_request(service);
     const struct fuse_in_header *header = request ? request->bytes : NULL;
     bool leased = direct_is_leased(service->direct, inode);
-    appends_await(service->daemon, inode);
+    writes_await(service->daemon, inode);
     if (header && header->opcode == FUSE_GETATTR &&
         (leased || direct_grew_lately(service->direct, inode)) &&
         worker_will_block(request->worker))
@@ -350,7 +344,7 @@ static int start(struct daemon *daemon, void **context, struct error *error)
     /* An open that meets a probe raises it. */
     (void)signal(SIGIO, SIG_IGN);
     struct direct_host host = {.context = daemon,
-                               .drop_pages = appends_drop_pages,
+                               .drop_pages = drop_pages,
                                .drop_attributes = drop_attributes,
                                .announce_size = daemon_announce_size_later};
     int result = service->traffic_fd = direct_traffic_create(&service->traffic);
@@ -372,7 +366,6 @@ static int start(struct daemon *daemon, void **context, struct error *error)
 static void stop(void *context)
 {
     struct direct_service *service = context;
-    appends_stop(service->daemon);
     direct_tend(service->direct);
     direct_close(service->direct);
     service_free(service);

@@ -90,6 +90,24 @@ def test_appends_of_every_kind_arrive_whole(make_mount, medium, shm, spawn, firs
         (mount / f"log{turn}").unlink()
 
 
+@pytest.mark.sanitize
+def test_refused_leases_drop_pages_under_appends_and_leave_no_zeros(mount, medium, shm, spawn):
+    """Each try for a lease drops the last page, which a follower refills at once."""
+    for turn in range(2 * EFFORT):
+        troupe = Troupe(mount / f"log{turn}", shm / f"ledger{turn}", spawn)
+        troupe.start("plain", "follow")
+        troupe.start("plain", "follow", pause=20)
+        troupe.start("plain", "append:1", pause=20)
+        troupe.start("library", "append:0", pause=20)
+        troupe.start("library", "append:2", "follow", pause=20)
+        troupe.start("preloaded", "append:3", "follow", pause=20)
+        troupe.wait_for_writes(2, 300)
+        troupe.stop()
+        troupe.play_once("plain", "replay")
+        (mount / f"log{turn}").unlink()
+    assert counters(mount)["write_leases"] > 0
+
+
 def test_library_appends_that_fall_back_arrive_in_one_piece_and_show_no_zeros(mount, shm, spawn):
     troupe = Troupe(mount / "log", shm / "ledger", spawn)
     with opened(mount / "log") as fd, mount.counting_requests() as requests:
