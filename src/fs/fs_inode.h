@@ -178,7 +178,6 @@ int class_inherit(struct fs *fs, struct tx *tx, const struct inode *directory,
 
 int holds_open(struct fs *fs) MUST_CHECK;
 void holds_close(struct fs *fs);
-void hold_take(struct fs *fs, snode_id inode);
 int hold_at_commit(struct fs *fs, struct tx *tx, snode_id inode) MUST_CHECK;
 /* With the inode's key held: whether it is held. If so, the last fs_forget will call fs_reap. */
 bool holds_await(struct fs *fs, snode_id inode);

@@ -5,8 +5,9 @@
  * The lowest bit says that a deletion waits for the count, which is in the bits above. The kernel
  * forgets all of an inode's look-ups at once, so counting modulo 2^31 is enough.
  *
- * A reader counts itself and then reads the inode; a deleter takes the inode's key and then reads
- * the count. So either the reader finds the inode gone, or the deleter finds it held.
+ * A deleter takes the inode's key, and then sets that bit and reads the count in one step. So
+ * either it finds a reader counted, or the reader finds the bit. Reading does not wait for a key
+ * that is only taken, so such a reader waits for it first, and then finds the inode gone.
  */
 #include <sys/mman.h>
 
@@ -34,9 +35,10 @@ void holds_close(struct fs *fs)
         munmap(fs->private->holds, HOLDS_SIZE);
 }
 
-void hold_take(struct fs *fs, snode_id inode)
+/* True if a deleter may have counted without this hold. */
+static bool hold_take(struct fs *fs, snode_id inode)
 {
-    __atomic_fetch_add(&fs->private->holds[inode.v], ONE_HOLD, __ATOMIC_SEQ_CST);
+    return __atomic_fetch_add(&fs->private->holds[inode.v], ONE_HOLD, __ATOMIC_SEQ_CST) & AWAITED;
 }
 
 static void take_if_committed(void *fs, uint64_t inode, bool committed)
@@ -90,9 +92,11 @@ int fs_hold(struct fs *fs, snode_id inode, struct fs_attr *out)
 {
     if (inode.v >= SNODE_LIMIT)
         return -ESTALE;
-    if (fs->options.count_holds)
-        hold_take(fs, inode);
-    int result = fs_getattr(fs, inode, out);
+    int result = 0;
+    if (fs->options.count_holds && hold_take(fs, inode))
+        result = TX_WRITE(fs->store.journal, tx, tx_lock(tx, KEY_SNODE, inode.v));
+    if (result == 0)
+        result = fs_getattr(fs, inode, out);
     if (result == 0 && out->links == 0)
         result = -ESTALE;
     if (result < 0 && fs->options.count_holds)

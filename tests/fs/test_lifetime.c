@@ -1,8 +1,10 @@
 /* When inodes go and their space returns: holds, crashes, work in steps, and a full pool. */
 #include <fcntl.h>
+#include <pthread.h>
 #include <stdio.h>
 
 #include "fixture.h"
+#include "fs_inode.h"
 
 static snode_id make_unlinked(struct fs *fs)
 {
@@ -37,6 +39,45 @@ static void an_unlinked_file_lives_until_its_last_hold(void **state)
     fixture_check(fixture);
     fs_forget(fs, file, 1);
     assert_gone(fixture, file);
+}
+
+struct late_holder {
+    struct fs *fs;
+    snode_id file;
+    pthread_t thread;
+    int result;
+};
+
+static void *hold_late(void *context)
+{
+    struct late_holder *holder = context;
+    struct fs_attr attr;
+    holder->result = fs_hold(holder->fs, holder->file, &attr);
+    return NULL;
+}
+
+static int unlink_slowly(struct tx *tx, struct late_holder *holder)
+{
+    struct fs *fs = holder->fs;
+    struct inode inode;
+    TRY(inode_load(fs, tx, holder->file, &inode));
+    TRY(names_remove(fs->names, tx, FS_ROOT, NAME("file"), NULL));
+    TRY(inode_drop_link(fs, tx, &inode, fs_now(fs)));
+    assert_int_equal(pthread_create(&holder->thread, NULL, hold_late, holder), 0);
+    usleep(100000);
+    return 0;
+}
+
+static void a_hold_fails_between_a_deletions_count_and_its_commit(void **state)
+{
+    struct fixture *fixture = *state;
+    struct fs *fs = fixture->fs;
+    struct late_holder holder = {.fs = fs, .file = make(fs, FS_ROOT, "file", S_IFREG | 0644)};
+    fs_forget(fs, holder.file, 1);
+    assert_int_equal(TX_WRITE(fs->store.journal, tx, unlink_slowly(tx, &holder)), 0);
+    pthread_join(holder.thread, NULL);
+    assert_int_equal(holder.result, -ESTALE);
+    assert_gone(fixture, holder.file);
 }
 
 static void without_holds_a_file_goes_with_its_name(void **state)
@@ -182,6 +223,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         COUNTING(an_unlinked_file_lives_until_its_last_hold),
+        COUNTING(a_hold_fails_between_a_deletions_count_and_its_commit),
         FIXTURE_TEST(without_holds_a_file_goes_with_its_name),
         COUNTING(the_next_owner_frees_what_a_killed_one_held),
         COUNTING(it_does_so_unasked),
