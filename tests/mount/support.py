@@ -20,6 +20,7 @@ REPOSITORY = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ.get("ADAPT_BIN", REPOSITORY / "build" / "bin")).resolve()
 CI = os.environ.get("CI") == "true"
 LONG = os.environ.get("ADAPT_LONG") == "1"
+SANITIZED = bool(os.environ.get("ADAPT_SANITIZED"))
 
 PYTHON = (sys.executable, "-I", "-c")
 AT_FDCWD = -100

@@ -20,6 +20,7 @@ from support import (
     KIB,
     MIB,
     PYTHON,
+    SANITIZED,
     is_mounted,
     libc,
     need,
@@ -205,7 +206,7 @@ def test_the_same_command_replaces_a_dead_mount(mount, medium):
 def test_100_remounts_with_no_pause(make_mount, medium):
     mount = make_mount(medium=medium, size="32M", start=False)
     unmount = ["umount"] if os.geteuid() == 0 else ["fusermount3", "-u"]
-    for number in range(10 if os.environ.get("ADAPT_SANITIZED") else 100):
+    for number in range(10 if SANITIZED else 100):
         run(program("adaptfs"), mount.pool, mount)
         with (mount / "rounds").open("a") as file:
             assert file.tell() == number

@@ -7,7 +7,19 @@ import os
 import pytest
 
 from direct_support import SLOTS_SIZE, Troupe, counters, eagerly, went_direct
-from support import AT_FDCWD, LONG, MIB, PYTHON, libc, noise, opened, program, run, wait_until
+from support import (
+    AT_FDCWD,
+    LONG,
+    MIB,
+    PYTHON,
+    SANITIZED,
+    libc,
+    noise,
+    opened,
+    program,
+    run,
+    wait_until,
+)
 
 AT_STATX_DONT_SYNC, STATX_SIZE = 0x4000, 0x200
 EFFORT = 40 if LONG else 1
@@ -93,6 +105,7 @@ def test_appends_of_every_kind_arrive_whole(make_mount, medium, shm, spawn, firs
 @pytest.mark.sanitize
 def test_refused_leases_drop_pages_under_appends_and_leave_no_zeros(mount, medium, shm, spawn):
     """Each try for a lease drops the last page, which a follower refills at once."""
+    last_way = "library" if SANITIZED else "preloaded"  # a sanitizer must be loaded first
     for turn in range(2 * EFFORT):
         troupe = Troupe(mount / f"log{turn}", shm / f"ledger{turn}", spawn)
         troupe.start("plain", "follow")
@@ -100,7 +113,7 @@ def test_refused_leases_drop_pages_under_appends_and_leave_no_zeros(mount, mediu
         troupe.start("plain", "append:1", pause=20)
         troupe.start("library", "append:0", pause=20)
         troupe.start("library", "append:2", "follow", pause=20)
-        troupe.start("preloaded", "append:3", "follow", pause=20)
+        troupe.start(last_way, "append:3", "follow", pause=20)
         troupe.wait_for_writes(2, 300)
         troupe.stop()
         troupe.play_once("plain", "replay")
